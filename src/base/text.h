@@ -1,0 +1,25 @@
+/* Values as people type and read them. Parsers fail with -EINVAL and say what they expected. */
+#pragma once
+
+#include "base/error.h"
+#include "base/units.h"
+
+int parse_number(const char *text, uint64_t most, uint64_t *value);
+/* Bytes, or a whole number of K, M, G or T in either case, with or without "iB". */
+int parse_size(const char *text, uint64_t *size_bytes);
+int parse_bool(const char *text, bool *value);
+/* Exactly 2 * `size` hexadecimal digits. The message never repeats the text: it may be a key. */
+int parse_hex(const char *text, uint8_t *bytes, size_t size);
+
+/* Writes 2 * `size` digits and a terminator. */
+void format_hex(char *text, const uint8_t *bytes, size_t size);
+
+struct size_text {
+    char text[24];
+};
+
+struct size_text format_size(uint64_t size_bytes);
+
+/* Both cut what does not fit; text_copy() says whether all of it did. */
+bool text_copy(char *to, size_t size, const char *from);
+void text_append(char *to, size_t size, const char *format, ...) PRINTF_LIKE(3);

@@ -1,0 +1,148 @@
+#include "io/disk.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/memory.h"
+#include "base/notice.h"
+#include "base/text.h"
+#include "io/ring.h"
+
+/* A killed process holds its disk until its last request ends. */
+#define RELEASE_WAIT_MS 500
+
+struct disk {
+    int fd;
+    uint64_t blocks;
+    struct ring_pool *rings;
+    char name[PATH_MAX];
+};
+
+static int fail_in_use(const char *path)
+{
+    return fail(-EBUSY, "%s: in use, by a mount or another process; stop that first", path);
+}
+
+static int claim(struct disk *disk, enum disk_direct direct)
+{
+    const char *path = disk->name;
+    struct stat status;
+    if (stat(path, &status) < 0)
+        return fail_errno("%s", path);
+    bool device = S_ISBLK(status.st_mode);
+    if (!device && !S_ISREG(status.st_mode))
+        return fail(-ENOTBLK, "%s: neither a regular file nor a block device", path);
+
+    disk->fd = open(path, O_RDWR | O_CLOEXEC | (device ? O_EXCL : 0));
+    if (disk->fd < 0)
+        return errno == EBUSY ? fail_in_use(path) : fail_errno("%s", path);
+    /* O_EXCL is the claim on a device; a lock there would only keep udev from probing it. */
+    int rc = device ? 0 : file_lock(disk->fd, RELEASE_WAIT_MS);
+    if (rc < 0)
+        return rc == -EBUSY ? fail_in_use(path) : fail_context(rc, "%s", path);
+
+    if ((direct == DIRECT_ON || (direct == DIRECT_FOR_DEVICES && device)) &&
+        fcntl(disk->fd, F_SETFL, O_DIRECT) < 0)
+        return fail(-ENOTSUP, "%s: does not support O_DIRECT; set direct=false", path);
+    off_t size = lseek(disk->fd, 0, SEEK_END);
+    if (size < 0)
+        return fail_errno("%s", path);
+    disk->blocks = (uint64_t)size / BLOCK_BYTES;
+    return 0;
+}
+
+int disk_open(struct disk **disk, const char *path, enum disk_direct direct)
+{
+    struct disk *opened = memory_new(sizeof *opened);
+    opened->fd = -1;
+    text_copy(opened->name, sizeof opened->name, path);
+    int rc = claim(opened, direct);
+    if (rc < 0) {
+        disk_close(opened);
+        return rc;
+    }
+    *disk = opened;
+    return 0;
+}
+
+void disk_close(struct disk *disk)
+{
+    if (!disk)
+        return;
+    ring_pool_free(disk->rings);
+    if (disk->fd >= 0)
+        close(disk->fd);
+    free(disk);
+}
+
+const char *disk_name(const struct disk *disk)
+{
+    return disk->name;
+}
+
+uint64_t disk_blocks(const struct disk *disk)
+{
+    return disk->blocks;
+}
+
+void disk_use_rings(struct disk *disk)
+{
+    if (!disk->rings && ring_pool_new(&disk->rings) < 0)
+        notice(NOTICE_INFO, "%s; using plain system calls", error_text());
+}
+
+/* Moves what is left of a request after `done` bytes, with plain calls. */
+static int finish(struct disk *disk, bool writing, const struct disk_io *request, size_t done)
+{
+    size_t size = request->count * BLOCK_BYTES;
+    while (done < size) {
+        off_t offset = (off_t)(request->block * BLOCK_BYTES + done);
+        ssize_t moved = writing ? pwrite(disk->fd, request->data + done, size - done, offset)
+                                : pread(disk->fd, request->data + done, size - done, offset);
+        if (moved == 0)
+            return fail(-EIO, "%s: ends before byte %jd", disk->name, (intmax_t)offset);
+        if (moved < 0 && errno != EINTR)
+            return fail_errno("%s: cannot %s", disk->name, writing ? "write" : "read");
+        done += moved > 0 ? (size_t)moved : 0;
+    }
+    return 0;
+}
+
+static int transfer(struct disk *disk, bool writing, const struct disk_io *requests, size_t count)
+{
+    /* A lone read has nothing to overlap with, and pread() gets it in fewer steps. */
+    bool use_ring = disk->rings && (writing || count > 1);
+    for (size_t first = 0; first < count; first += RING_DEPTH) {
+        size_t batch = min_u64(count - first, RING_DEPTH);
+        int32_t results[RING_DEPTH];
+        bool ran = use_ring &&
+                   ring_pool_run(disk->rings, disk->fd, writing, requests + first, batch, results);
+        /* Whatever the ring left undone or failed at gets one more try, which names the cause. */
+        for (size_t i = 0; i < batch; i++) {
+            size_t done = ran && results[i] > 0 ? (size_t)results[i] : 0;
+            int rc = finish(disk, writing, &requests[first + i], done);
+            if (rc < 0)
+                return rc;
+        }
+    }
+    return 0;
+}
+
+int disk_read(struct disk *disk, const struct disk_io *requests, size_t count)
+{
+    return transfer(disk, false, requests, count);
+}
+
+int disk_write(struct disk *disk, const struct disk_io *requests, size_t count)
+{
+    return transfer(disk, true, requests, count);
+}
+
+int disk_sync(struct disk *disk)
+{
+    return fdatasync(disk->fd) < 0 ? fail_errno("%s: cannot sync", disk->name) : 0;
+}

@@ -1,0 +1,65 @@
+/* A file or block device, held exclusively and addressed in blocks. Once it is open, every
+ * function but disk_close() is safe to call from any thread. */
+#pragma once
+
+#include "base/units.h"
+
+enum disk_direct {
+    DIRECT_FOR_DEVICES,
+    DIRECT_ON,
+    DIRECT_OFF
+};
+
+/* `data` must be aligned to BLOCK_BYTES. */
+struct disk_io {
+    uint64_t block;
+    uint32_t count;
+    uint8_t *data;
+};
+
+struct disk;
+
+/* Fails with -EBUSY if the disk is mounted or held by another process. Changes nothing. */
+int disk_open(struct disk **disk, const char *path, enum disk_direct direct);
+void disk_close(struct disk *disk);
+
+const char *disk_name(const struct disk *disk);
+uint64_t disk_blocks(const struct disk *disk);
+
+/* Lets requests use io_uring from now on, or logs once why they cannot. Rings do not survive a
+ * fork, so call it after the last one and before other threads use the disk. */
+void disk_use_rings(struct disk *disk);
+
+/* Runs the requests in any order and returns when none is in flight. No two writes may overlap.
+ * After a failure any part of any of them may have happened. */
+int disk_read(struct disk *disk, const struct disk_io *requests, size_t count);
+int disk_write(struct disk *disk, const struct disk_io *requests, size_t count);
+
+/* Makes completed writes stable. After a failure, every write since the last success must be made
+ * again: the kernel may have dropped it, and will not say so twice. */
+int disk_sync(struct disk *disk);
+
+static inline int disk_read_at(struct disk *disk, uint64_t block, uint32_t count, uint8_t *data)
+{
+    return disk_read(disk, &(struct disk_io){block, count, data}, 1);
+}
+
+static inline int disk_write_at(struct disk *disk, uint64_t block, uint32_t count, uint8_t *data)
+{
+    return disk_write(disk, &(struct disk_io){block, count, data}, 1);
+}
+
+/* Adds one block to a list of `count` requests, extending the last if it can. Returns the new
+ * count. */
+static inline size_t disk_io_add(struct disk_io *requests, size_t count, uint64_t block,
+                                 uint8_t *data)
+{
+    struct disk_io *last = count > 0 ? &requests[count - 1] : NULL;
+    if (last && last->block + last->count == block &&
+        last->data + last->count * BLOCK_BYTES == data) {
+        last->count++;
+        return count;
+    }
+    requests[count] = (struct disk_io){block, 1, data};
+    return count + 1;
+}

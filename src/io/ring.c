@@ -1,0 +1,111 @@
+#include "io/ring.h"
+
+#include <errno.h>
+#include <liburing.h>
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/thread.h"
+
+#define RINGS_MAX 32
+
+struct ring_pool {
+    struct mutex lock;
+    struct io_uring *idle[RINGS_MAX];
+    size_t idle_count;
+    /* How many more may be created. */
+    size_t spare;
+};
+
+static struct io_uring *ring_new(void)
+{
+    struct io_uring *ring = memory_new(sizeof *ring);
+    int rc = io_uring_queue_init(RING_DEPTH, ring, 0);
+    if (rc == 0)
+        return ring;
+    free(ring);
+    errno = -rc;
+    return NULL;
+}
+
+static void ring_free(struct io_uring *ring)
+{
+    io_uring_queue_exit(ring);
+    free(ring);
+}
+
+int ring_pool_new(struct ring_pool **pool)
+{
+    struct io_uring *first = ring_new();
+    if (!first)
+        return fail_errno("io_uring is not available");
+    *pool = memory_new(sizeof **pool);
+    mutex_init(&(*pool)->lock);
+    (*pool)->idle[(*pool)->idle_count++] = first;
+    (*pool)->spare = RINGS_MAX - 1;
+    return 0;
+}
+
+void ring_pool_free(struct ring_pool *pool)
+{
+    for (size_t i = 0; pool && i < pool->idle_count; i++)
+        ring_free(pool->idle[i]);
+    free(pool);
+}
+
+static struct io_uring *borrow(struct ring_pool *pool)
+{
+    struct io_uring *ring = NULL;
+    mutex_lock(&pool->lock);
+    if (pool->idle_count > 0) {
+        ring = pool->idle[--pool->idle_count];
+    } else if (pool->spare > 0) {
+        ring = ring_new();
+        pool->spare = ring ? pool->spare - 1 : 0;
+    }
+    mutex_unlock(&pool->lock);
+    return ring;
+}
+
+static void reap(struct io_uring *ring, size_t count, int32_t *results)
+{
+    while (count > 0) {
+        struct io_uring_cqe *completion;
+        int rc = io_uring_wait_cqe(ring, &completion);
+        if (rc == -EINTR || rc == -EAGAIN)
+            continue;
+        /* Returning with a request in flight would hand its buffer back while it is in use. */
+        ensure(rc == 0);
+        results[io_uring_cqe_get_data64(completion)] = completion->res;
+        io_uring_cqe_seen(ring, completion);
+        count--;
+    }
+}
+
+bool ring_pool_run(struct ring_pool *pool, int fd, bool writing, const struct disk_io *requests,
+                   size_t count, int32_t *results)
+{
+    ensure(count <= RING_DEPTH);
+    struct io_uring *ring = borrow(pool);
+    if (!ring)
+        return false;
+    for (size_t i = 0; i < count; i++) {
+        struct io_uring_sqe *request = io_uring_get_sqe(ring);
+        io_uring_prep_rw(writing ? IORING_OP_WRITE : IORING_OP_READ, request, fd, requests[i].data,
+                         requests[i].count * (uint32_t)BLOCK_BYTES,
+                         requests[i].block * BLOCK_BYTES);
+        io_uring_sqe_set_data64(request, i);
+        results[i] = 0;
+    }
+    int submitted = io_uring_submit_and_wait(ring, (unsigned)count);
+    reap(ring, submitted > 0 ? (size_t)submitted : 0, results);
+    if (submitted != (int)count) {
+        /* The rest must never run later. They report no bytes, so the caller makes them itself. */
+        ring_free(ring);
+        return true;
+    }
+    mutex_lock(&pool->lock);
+    pool->idle[pool->idle_count++] = ring;
+    mutex_unlock(&pool->lock);
+    return true;
+}

@@ -1,0 +1,17 @@
+/* A bounded pool of io_uring rings. The calling thread borrows one and drives it itself. */
+#pragma once
+
+#include "io/disk.h"
+
+#define RING_DEPTH 64
+
+struct ring_pool;
+
+/* Fails if the kernel denies io_uring. */
+int ring_pool_new(struct ring_pool **pool);
+void ring_pool_free(struct ring_pool *pool);
+
+/* Runs up to RING_DEPTH requests, and sets results[i] to the bytes moved or a negative errno.
+ * Returns false, having done nothing, if no ring is to be had. */
+bool ring_pool_run(struct ring_pool *pool, int fd, bool writing, const struct disk_io *requests,
+                   size_t count, int32_t *results);
