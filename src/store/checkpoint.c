@@ -1,0 +1,55 @@
+#include "store/checkpoint.h"
+
+#include <string.h>
+
+#include "base/codec.h"
+
+#define SLOTS 2
+
+static bool decode(struct checkpoint *checkpoint, const uint8_t block[BLOCK_BYTES])
+{
+    struct reader in = {.bytes = block, .size = BLOCK_BYTES - HASH_BYTES};
+    checkpoint->generation = get_u64(&in);
+    checkpoint->label.lineage = get_u64(&in);
+    checkpoint->label.position = get_position(&in);
+    checkpoint->label.partial = get_bool(&in);
+    checkpoint->label.damaged = get_bool(&in);
+    get_bytes(&in, checkpoint->root, HASH_BYTES);
+    get_bytes(&in, checkpoint->journal_seed, HASH_BYTES);
+    return !in.failed;
+}
+
+int checkpoint_load(struct checkpoint *checkpoint, struct disk *disk, const struct header *header,
+                    const struct keyring *keys)
+{
+    _Alignas(BLOCK_BYTES) uint8_t slots[SLOTS * BLOCK_BYTES];
+    int rc = disk_read_at(disk, CHECKPOINT_BLOCK, SLOTS, slots);
+    if (rc < 0)
+        return rc;
+    *checkpoint = (struct checkpoint){.label.partial = true};
+    for (size_t slot = 0; slot < SLOTS; slot++) {
+        const uint8_t *block = slots + slot * BLOCK_BYTES;
+        struct checkpoint found;
+        if (mac_verify(keys->checkpoint, header->disk_id, block, BLOCK_BYTES) &&
+            decode(&found, block) && found.generation % SLOTS == slot &&
+            found.generation > checkpoint->generation)
+            *checkpoint = found;
+    }
+    return 0;
+}
+
+int checkpoint_write(const struct checkpoint *checkpoint, struct disk *disk,
+                     const struct header *header, const struct keyring *keys)
+{
+    _Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES] = {0};
+    struct writer out = {.bytes = block, .size = BLOCK_BYTES - HASH_BYTES};
+    put_u64(&out, checkpoint->generation);
+    put_u64(&out, checkpoint->label.lineage);
+    put_position(&out, checkpoint->label.position);
+    put_u8(&out, checkpoint->label.partial);
+    put_u8(&out, checkpoint->label.damaged);
+    put_bytes(&out, checkpoint->root, HASH_BYTES);
+    put_bytes(&out, checkpoint->journal_seed, HASH_BYTES);
+    mac_seal(keys->checkpoint, header->disk_id, block, BLOCK_BYTES);
+    return disk_write_at(disk, CHECKPOINT_BLOCK + checkpoint->generation % SLOTS, 1, block);
+}

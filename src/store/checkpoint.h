@@ -1,0 +1,31 @@
+/* A checkpoint names a tree root, and starts a new journal. Two slots take turns. */
+#pragma once
+
+#include "base/position.h"
+#include "store/header.h"
+
+/* What a disk's contents are a state of. */
+struct label {
+    uint64_t lineage;
+    struct position position;
+    /* Part-way from one state to another, and so a state of nothing. */
+    bool partial;
+    /* The tree may hold lost entries. */
+    bool damaged;
+};
+
+struct checkpoint {
+    uint64_t generation;
+    struct label label;
+    uint8_t root[HASH_BYTES];
+    /* Random. The journal's chain of MACs starts from it. */
+    uint8_t journal_seed[HASH_BYTES];
+};
+
+/* Takes the newer of the authentic slots. If there is none, gives the empty tree, partial. */
+int checkpoint_load(struct checkpoint *checkpoint, struct disk *disk, const struct header *header,
+                    const struct keyring *keys);
+
+/* Writes the slot of its generation, without syncing. */
+int checkpoint_write(const struct checkpoint *checkpoint, struct disk *disk,
+                     const struct header *header, const struct keyring *keys);

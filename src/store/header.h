@@ -1,0 +1,29 @@
+/* The label that makes a disk a member of a volume. Its first and last blocks each hold a copy. */
+#pragma once
+
+#include "crypto/keyring.h"
+#include "io/disk.h"
+#include "store/layout.h"
+
+struct header {
+    /* Random at each format, so that nothing written under an earlier one verifies. */
+    uint8_t disk_id[HASH_BYTES];
+    struct layout layout;
+};
+
+void header_encode(const struct header *header, const struct keyring *keys,
+                   uint8_t block[BLOCK_BYTES]);
+
+/* Fails with -ENODATA (no header), -EXDEV (another volume's), -EBADMSG (damaged) or -EPROTO
+ * (from a newer release). */
+int header_decode(struct header *header, const struct keyring *keys,
+                  const uint8_t block[BLOCK_BYTES]);
+
+/* Takes the first copy that belongs to this volume, and checks that the disk is large enough. */
+int header_load(struct header *header, struct disk *disk, const struct keyring *keys);
+
+/* Rewrites each copy that differs, without syncing. Returns how many did. */
+int header_mend(const struct header *header, struct disk *disk, const struct keyring *keys);
+
+/* Returns 1 if either end of the disk is labelled for any volume, and 0 if not. */
+int header_present(struct disk *disk);

@@ -1,0 +1,102 @@
+#include "store/journal.h"
+
+#include "base/memory.h"
+
+#define RECORD_MAGIC UINT32_C(0x4c4e524a) /* "JRNL" */
+#define RECORD_FIELDS_BYTES ((size_t)25)
+#define BUFFER_BYTES (MIB)
+
+static size_t record_bytes(uint32_t count)
+{
+    return RECORD_FIELDS_BYTES + count * WRITE_BYTES + HASH_BYTES;
+}
+
+/* A record owns its blocks, so that appending never rewrites what a sync has made stable. */
+static uint32_t record_blocks(uint32_t count)
+{
+    return (uint32_t)divide_up(record_bytes(count), BLOCK_BYTES);
+}
+
+void journal_init(struct journal *journal, struct disk *disk, const struct keyring *keys,
+                  const struct layout *layout)
+{
+    *journal = (struct journal){disk, keys, *layout, memory_buffer(BUFFER_BYTES)};
+}
+
+void journal_release(struct journal *journal)
+{
+    memory_unmap(journal->buffer, BUFFER_BYTES);
+}
+
+uint32_t journal_blocks_for(const struct batch *batch)
+{
+    return record_blocks(batch->count) + (batch->carries_data ? batch->count : 0);
+}
+
+int journal_append(struct journal *journal, struct journal_cursor *cursor,
+                   const struct batch *batch, const struct write *writes, const uint8_t *data)
+{
+    ensure(cursor->used_blocks + journal_blocks_for(batch) <= journal->layout.journal_blocks);
+    struct writer out = {.bytes = journal->buffer, .size = BUFFER_BYTES};
+    put_u32(&out, RECORD_MAGIC);
+    put_u32(&out, batch->count);
+    put_u64(&out, batch->first_index);
+    put_u64(&out, batch->stable_index);
+    put_u8(&out, batch->carries_data);
+    for (uint32_t i = 0; i < batch->count; i++)
+        put_write(&out, &writes[i]);
+    const uint8_t *mac = put_space(&out, HASH_BYTES);
+    mac_seal(journal->keys->journal, cursor->chain, out.bytes, out.used);
+    size_t padding = record_blocks(batch->count) * BLOCK_BYTES - out.used;
+    memset(put_space(&out, padding), 0, padding);
+    for (uint32_t i = 0; batch->carries_data && i < batch->count; i++)
+        if (entry_has_data(&writes[i].entry))
+            put_bytes(&out, data + i * BLOCK_BYTES, BLOCK_BYTES);
+
+    uint32_t blocks = (uint32_t)(out.used / BLOCK_BYTES);
+    int rc = disk_write_at(journal->disk, JOURNAL_BLOCK + cursor->used_blocks, blocks, out.bytes);
+    if (rc < 0)
+        return rc;
+    cursor->used_blocks += blocks;
+    memcpy(cursor->chain, mac, HASH_BYTES);
+    return 0;
+}
+
+int journal_read(struct journal *journal, struct journal_cursor *cursor, struct batch *batch,
+                 struct write writes[BATCH_WRITES_MAX], uint64_t *data_block)
+{
+    uint32_t room = journal->layout.journal_blocks - cursor->used_blocks;
+    uint64_t start = JOURNAL_BLOCK + cursor->used_blocks;
+    if (room == 0)
+        return 0;
+    int rc = disk_read_at(journal->disk, start, 1, journal->buffer);
+    if (rc < 0)
+        return rc;
+    struct reader in = {.bytes = journal->buffer, .size = BUFFER_BYTES};
+    uint32_t magic = get_u32(&in);
+    batch->count = get_count(&in, BATCH_WRITES_MAX);
+    batch->first_index = get_u64(&in);
+    batch->stable_index = get_u64(&in);
+    batch->carries_data = get_bool(&in);
+    if (magic != RECORD_MAGIC || in.failed || batch->count == 0 || journal_blocks_for(batch) > room)
+        return 0;
+
+    uint32_t blocks = record_blocks(batch->count);
+    if (blocks > 1)
+        rc = disk_read_at(journal->disk, start + 1, blocks - 1, journal->buffer + BLOCK_BYTES);
+    if (rc < 0)
+        return rc;
+    if (!mac_verify(journal->keys->journal, cursor->chain, journal->buffer,
+                    record_bytes(batch->count)))
+        return 0;
+    *data_block = start + blocks;
+    for (uint32_t i = 0; i < batch->count; i++) {
+        get_write(&in, journal->layout.volume_blocks, &writes[i]);
+        blocks += batch->carries_data && entry_has_data(&writes[i].entry);
+    }
+    if (in.failed)
+        return 0;
+    cursor->used_blocks += blocks;
+    get_bytes(&in, cursor->chain, HASH_BYTES);
+    return 1;
+}

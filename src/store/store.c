@@ -1,0 +1,353 @@
+#include "store/store.h"
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/notice.h"
+#include "crypto/random.h"
+#include "store/replay.h"
+
+/* Bounds the work of a replay. */
+#define WRITES_PER_CHECKPOINT (UINT64_C(1) << 18)
+
+struct journal_end {
+    struct journal_cursor cursor;
+    uint64_t index;
+    /* The end of the last batch that was journalled without its data. */
+    uint64_t bare_index;
+};
+
+struct store {
+    struct disk *disk;
+    const struct keyring *keys;
+    struct header header;
+    struct checkpoint checkpoint;
+    /* The checkpoint may or may not be on the disk, so nothing else can be written until it is. */
+    bool commit_pending;
+    /* What tree_losses() was when the checkpoint's label was last right about damage. */
+    uint64_t losses;
+    struct tree *tree;
+    struct journal journal;
+    struct journal_end written;
+    struct journal_end synced;
+    struct store_marks marks;
+    struct replay replay;
+    bool recovered;
+};
+
+int store_format(struct disk *disk, const struct keyring *keys, const struct layout *layout)
+{
+    ensure(layout_valid(layout) && layout_disk_blocks(layout) <= disk_blocks(disk));
+    struct header header = {.layout = *layout};
+    struct checkpoint checkpoint = {.generation = 1};
+    random_bytes(header.disk_id, HASH_BYTES);
+    random_bytes(checkpoint.journal_seed, HASH_BYTES);
+    int rc = checkpoint_write(&checkpoint, disk, &header, keys);
+    if (rc == 0)
+        rc = disk_sync(disk);
+    if (rc == 0)
+        rc = header_mend(&header, disk, keys);
+    return rc < 0 ? rc : disk_sync(disk);
+}
+
+static void restart_journal(struct store *store, uint64_t index)
+{
+    store->written = (struct journal_end){.index = index};
+    memcpy(store->written.cursor.chain, store->checkpoint.journal_seed, HASH_BYTES);
+    store->synced = store->written;
+    store->marks = (struct store_marks){index, index, index};
+}
+
+int store_open(struct store **store, struct disk *disk, const struct keyring *keys,
+               uint64_t cache_bytes)
+{
+    struct store *opened = memory_new(sizeof *opened);
+    opened->disk = disk;
+    opened->keys = keys;
+    const struct layout *layout = &opened->header.layout;
+    int rc = header_load(&opened->header, disk, keys);
+    if (rc == 0)
+        rc = checkpoint_load(&opened->checkpoint, disk, &opened->header, keys);
+    if (rc == 0)
+        rc = tree_open(&opened->tree, disk, layout, opened->checkpoint.root, cache_bytes);
+    if (rc == 0) {
+        journal_init(&opened->journal, disk, keys, layout);
+        rc = replay_plan(&opened->replay, &opened->journal, &opened->checkpoint);
+    }
+    if (rc < 0) {
+        store_close(opened);
+        return rc;
+    }
+    restart_journal(opened, opened->replay.whole_index);
+    *store = opened;
+    return 0;
+}
+
+void store_close(struct store *store)
+{
+    if (!store)
+        return;
+    free(store->replay.doubtful);
+    journal_release(&store->journal);
+    tree_close(store->tree);
+    free(store);
+}
+
+const struct layout *store_layout(const struct store *store)
+{
+    return &store->header.layout;
+}
+
+struct tree *store_tree(const struct store *store)
+{
+    return store->tree;
+}
+
+struct store_marks store_marks(const struct store *store)
+{
+    return store->marks;
+}
+
+struct label store_label(const struct store *store)
+{
+    struct label label = store->checkpoint.label;
+    label.position.index = store->marks.durable;
+    label.damaged |= tree_losses(store->tree) != store->losses;
+    return label;
+}
+
+bool store_checkpointed_root(const struct store *store, uint8_t root[HASH_BYTES])
+{
+    memcpy(root, store->checkpoint.root, HASH_BYTES);
+    return !store->replay.needed && !store->commit_pending &&
+           store->written.cursor.used_blocks == 0;
+}
+
+static int sync_disk(struct store *store)
+{
+    int rc = disk_sync(store->disk);
+    if (rc < 0) {
+        /* Anything written since the last sync may be gone, so it counts as never written. */
+        store->written = store->synced;
+        store->marks.applied = store->marks.stable;
+        return rc;
+    }
+    store->synced = store->written;
+    store->marks.stable = store->marks.applied;
+    if (store->marks.applied >= store->synced.bare_index)
+        store->marks.durable = store->synced.index;
+    return 0;
+}
+
+static int write_out_tree(struct store *store)
+{
+    int rc = tree_write_dirty(store->tree);
+    if (rc == 0)
+        rc = sync_disk(store);
+    if (rc == 0)
+        tree_mark_clean(store->tree);
+    return rc;
+}
+
+static int make_room_in_tree(struct store *store)
+{
+    return tree_is_crowded(store->tree) ? write_out_tree(store) : 0;
+}
+
+static int update_tree(void *context, const struct write *write)
+{
+    struct store *store = context;
+    for (uint64_t offset = 0, done = 0; offset < write->count; offset += done) {
+        int rc = make_room_in_tree(store);
+        if (rc == 0)
+            rc = tree_update(store->tree, write->block + offset, write->count - offset,
+                             &write->entry, &done);
+        if (rc < 0)
+            return rc;
+    }
+    return 0;
+}
+
+static int finish_commit(struct store *store)
+{
+    if (!store->commit_pending)
+        return 0;
+    int rc = checkpoint_write(&store->checkpoint, store->disk, &store->header, store->keys);
+    if (rc == 0)
+        rc = sync_disk(store);
+    if (rc < 0)
+        return rc;
+    store->commit_pending = false;
+    tree_checkpointed(store->tree);
+    return 0;
+}
+
+int store_checkpoint(struct store *store, const struct label *label)
+{
+    ensure(store->marks.stable == store->written.index);
+    int rc = finish_commit(store);
+    if (rc == 0)
+        rc = write_out_tree(store);
+    if (rc < 0)
+        return rc;
+    store->checkpoint.generation++;
+    store->checkpoint.label = *label;
+    store->losses = tree_losses(store->tree);
+    tree_root(store->tree, store->checkpoint.root);
+    random_bytes(store->checkpoint.journal_seed, HASH_BYTES);
+    restart_journal(store, label->position.index);
+    store->replay.needed = false;
+    store->commit_pending = true;
+    return finish_commit(store);
+}
+
+int store_mend_header(struct store *store)
+{
+    int mended = header_mend(&store->header, store->disk, store->keys);
+    if (mended > 0)
+        notice(NOTICE_WARNING, "%s: rewrote a damaged copy of the header", disk_name(store->disk));
+    return mended;
+}
+
+int store_recover(struct store *store)
+{
+    if (store->recovered)
+        return finish_commit(store);
+    /* What a killed process wrote may be readable and yet not stable. */
+    int rc = sync_disk(store);
+    if (rc == 0)
+        rc = store_mend_header(store);
+    if (rc >= 0 && store->replay.needed)
+        rc = replay_run(&store->replay, &store->journal, &store->checkpoint, update_tree, store);
+    /* A fresh journal seed, even if nothing was replayed: a record that was torn, or that follows
+     * one, must not come back to life behind a new one. */
+    struct label label = store_label(store);
+    if (rc >= 0)
+        rc = store_checkpoint(store, &label);
+    store->recovered = rc == 0 || store->commit_pending;
+    return rc;
+}
+
+/* Writes in place the newest version of each block, so that no two requests overlap. */
+static int place_data(struct store *store, const struct backlog *backlog, uint64_t first_index,
+                      size_t count)
+{
+    struct block_version *versions = memory_new(count * sizeof *versions);
+    struct disk_io *requests = memory_new(count * sizeof *requests);
+    size_t found = 0;
+    for (uint64_t index = first_index; index < first_index + count; index++) {
+        const struct write *write = &backlog->writes[index % backlog->slots];
+        if (entry_has_data(&write->entry))
+            versions[found++] = (struct block_version){write->block, index};
+    }
+    sort_versions(versions, found);
+    size_t used = 0;
+    for (size_t i = 0; i < found; i++)
+        if (i + 1 == found || versions[i + 1].block != versions[i].block)
+            used = disk_io_add(requests, used,
+                               layout_data_block(store_layout(store), versions[i].block),
+                               backlog->data + versions[i].order % backlog->slots * BLOCK_BYTES);
+    int rc = disk_write(store->disk, requests, used);
+    free(requests);
+    free(versions);
+    return rc;
+}
+
+/* Applies all that is journalled. The journal is synced first: a block must never be in place
+ * without an entry that opens it. */
+static int apply(struct store *store, const struct backlog *backlog)
+{
+    uint64_t first_index = store->marks.applied + 1;
+    uint64_t last_index = store->written.index;
+    if (first_index > last_index)
+        return 0;
+    int rc = store->synced.index < last_index ? sync_disk(store) : 0;
+    if (rc == 0)
+        rc = place_data(store, backlog, first_index, last_index - first_index + 1);
+    for (uint64_t index = first_index; rc == 0 && index <= last_index; index++)
+        rc = update_tree(store, &backlog->writes[index % backlog->slots]);
+    if (rc == 0)
+        store->marks.applied = last_index;
+    return rc;
+}
+
+static int make_stable(struct store *store, const struct backlog *backlog)
+{
+    int rc = apply(store, backlog);
+    return rc == 0 && store->marks.stable < store->marks.applied ? sync_disk(store) : rc;
+}
+
+/* A long run of writes with no flush among them goes in bare, so that its data is written once; a
+ * crash may keep any subset of it, as on any disk. All else carries its data, and is atomic. */
+static struct batch plan_batch(const struct store *store, const struct backlog *backlog,
+                               uint64_t last_index)
+{
+    struct batch batch = {store->written.index + 1, store->marks.stable, 1, false};
+    uint32_t slot = (uint32_t)(batch.first_index % backlog->slots);
+    uint64_t ready = min_u64(last_index - store->written.index, backlog->slots - slot);
+    uint64_t carried_max = min_u64(CARRIED_WRITES_MAX, store_layout(store)->journal_blocks / 8);
+    while (batch.count < min_u64(ready, BATCH_WRITES_MAX) &&
+           !backlog->writes[slot + batch.count].after_flush)
+        batch.count++;
+    if (batch.count <= carried_max) {
+        batch.count = (uint32_t)min_u64(ready, carried_max);
+        batch.carries_data = true;
+    }
+    return batch;
+}
+
+static int journal_batch(struct store *store, const struct backlog *backlog, uint64_t last_index)
+{
+    struct batch batch = plan_batch(store, backlog, last_index);
+    uint32_t room = store_layout(store)->journal_blocks - store->written.cursor.used_blocks;
+    uint64_t since_checkpoint = store->written.index - store->checkpoint.label.position.index;
+    if (journal_blocks_for(&batch) > room || since_checkpoint > WRITES_PER_CHECKPOINT) {
+        int rc = make_stable(store, backlog);
+        struct label label = store_label(store);
+        return rc < 0 ? rc : store_checkpoint(store, &label);
+    }
+    size_t slot = batch.first_index % backlog->slots;
+    int rc = journal_append(&store->journal, &store->written.cursor, &batch, backlog->writes + slot,
+                            backlog->data + slot * BLOCK_BYTES);
+    if (rc < 0)
+        return rc;
+    store->written.index += batch.count;
+    if (!batch.carries_data)
+        store->written.bare_index = store->written.index;
+    return 0;
+}
+
+int store_advance(struct store *store, const struct backlog *backlog, uint64_t index,
+                  enum store_goal goal)
+{
+    ensure(store->recovered && backlog->slots <= UNSTABLE_WRITES_MAX);
+    int rc = finish_commit(store);
+    /* A bare batch is applied before another is journalled. The next sync then makes it whole
+     * before anything later goes in place, so a crash leaves at most one batch in part. */
+    while (rc == 0) {
+        if (store->marks.applied < store->written.bare_index)
+            rc = apply(store, backlog);
+        else if (store->written.index < index)
+            rc = journal_batch(store, backlog, index);
+        else
+            break;
+    }
+    if (rc < 0)
+        return rc;
+    if (goal == GOAL_DURABLE)
+        return store->marks.durable < store->written.index ? sync_disk(store) : 0;
+    return goal == GOAL_APPLIED ? apply(store, backlog) : make_stable(store, backlog);
+}
+
+int store_mend_pages(struct store *store, uint64_t block, uint32_t levels)
+{
+    int mended = 0;
+    int rc = finish_commit(store);
+    /* From the top, because mending a page dirties those above it and so hides their damage. */
+    for (uint32_t level = levels; rc == 0 && level-- > 0;) {
+        rc = make_room_in_tree(store);
+        if (rc == 0)
+            mended += tree_mend(store->tree, page_over(block, level));
+    }
+    return rc < 0 ? rc : mended;
+}

@@ -1,0 +1,407 @@
+#include "store/tree.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/thread.h"
+#include "store/page_cache.h"
+
+#define DIRTY_PAGES_MAX 16384u
+#define WRITE_BATCH_PAGES 64u
+
+struct tree {
+    struct disk *disk;
+    struct layout layout;
+    struct mutex lock;
+    struct page_cache cache;
+    /* Stands above the root page, so that the root is no special case. Its first item is the
+     * root hash. */
+    struct frame top;
+    uint8_t top_page[HASH_BYTES];
+    /* Counts the times that slots were about to change, which voids any load then under way. */
+    uint64_t write_outs;
+    uint64_t losses;
+
+    /* The writer's. */
+    struct frame **dirty;
+    size_t dirty_count;
+    size_t dirty_limit;
+    /* Two bits a page: 0 if unchanged since the checkpoint, else 1 + the slot that it now uses. */
+    uint8_t *moved;
+    size_t moved_bytes;
+    uint64_t first_of_level[TREE_LEVELS];
+};
+
+/* Where a walk down the tree ended: at the page asked for, or at an ancestor of it (or itself)
+ * that is all one fill and not cached. */
+struct place {
+    struct frame *frame;
+    struct page_id id;
+    uint8_t fill;
+    /* The fill is LOST_FILL because the page failed its check, not because its hash says so. */
+    bool unreadable;
+};
+
+int tree_open(struct tree **tree, struct disk *disk, const struct layout *layout,
+              const uint8_t root[HASH_BYTES], uint64_t cache_bytes)
+{
+    struct tree *opened = memory_new(sizeof *opened);
+    opened->disk = disk;
+    opened->layout = *layout;
+    mutex_init(&opened->lock);
+    opened->top = (struct frame){.id.level = TREE_LEVELS, .page = opened->top_page};
+    memcpy(opened->top_page, root, HASH_BYTES);
+
+    uint64_t pages = 0;
+    for (uint32_t level = 0; level < TREE_LEVELS; level++) {
+        opened->first_of_level[level] = pages;
+        pages += layout_page_count(layout, level);
+    }
+    size_t capacity = max_u64(min_u64(cache_bytes / BLOCK_BYTES, pages), CACHE_PAGES_MIN);
+    /* Half of a cache that evicts stays clean, so that readers never have to write. */
+    opened->dirty_limit =
+        min_u64(capacity >= pages ? pages + TREE_LEVELS : capacity / 2, DIRTY_PAGES_MAX);
+    opened->dirty = memory_new(opened->dirty_limit * sizeof(struct frame *));
+    opened->moved_bytes = divide_up(pages, 4);
+    opened->moved = memory_map(opened->moved_bytes);
+    if (!opened->moved || page_cache_init(&opened->cache, capacity) < 0) {
+        tree_close(opened);
+        return fail_context(-ENOMEM, "metadata cache");
+    }
+    *tree = opened;
+    return 0;
+}
+
+void tree_close(struct tree *tree)
+{
+    if (!tree)
+        return;
+    page_cache_release(&tree->cache);
+    memory_unmap(tree->moved, tree->moved_bytes);
+    free(tree->dirty);
+    free(tree);
+}
+
+static uint8_t *item_for(const struct frame *frame, uint64_t block)
+{
+    return frame->page + block / item_span(frame->id.level) % TREE_FANOUT * HASH_BYTES;
+}
+
+static uint8_t *hash_of(const struct frame *frame)
+{
+    return item_for(frame->parent, page_first_block(frame->id));
+}
+
+static bool is_fill(const uint8_t *bytes, size_t size)
+{
+    return (bytes[0] == ZERO_FILL || bytes[0] == LOST_FILL) && bytes_all(bytes, size, bytes[0]);
+}
+
+/* What lies past the end of the volume is always zero, even under a lost page. */
+static void fill_page(const struct tree *tree, struct page_id id, uint8_t fill, uint8_t *page)
+{
+    uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
+    size_t inside = min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
+    memset(page, fill, inside);
+    memset(page + inside, ZERO_FILL, BLOCK_BYTES - inside);
+}
+
+/* Returns which slot has this hash, -EBADMSG if neither does, or -EIO. */
+static int read_slots(struct tree *tree, struct page_id id, const uint8_t expected[HASH_BYTES],
+                      uint8_t slots[2 * BLOCK_BYTES])
+{
+    if (disk_read_at(tree->disk, layout_page_block(&tree->layout, id), 2, slots) < 0)
+        return -EIO;
+    for (unsigned slot = 0; slot < 2; slot++) {
+        uint8_t hash[HASH_BYTES];
+        hash_bytes(slots + slot * BLOCK_BYTES, BLOCK_BYTES, hash);
+        if (memcmp(hash, expected, HASH_BYTES) == 0)
+            return (int)slot;
+    }
+    return -EBADMSG;
+}
+
+/* Brings one page into the cache, without the lock while the disk works. Returns 0 also when the
+ * tree changed meanwhile: the caller walks down again either way. */
+static int load(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BYTES])
+{
+    _Alignas(BLOCK_BYTES) uint8_t slots[2 * BLOCK_BYTES];
+    uint8_t expected[HASH_BYTES];
+    memcpy(expected, hash, HASH_BYTES);
+    uint64_t write_outs = tree->write_outs;
+    mutex_unlock(&tree->lock);
+    int slot = read_slots(tree, id, expected, slots);
+    mutex_lock(&tree->lock);
+
+    uint64_t block = page_first_block(id);
+    struct frame *parent = id.level + 1 == TREE_LEVELS
+                               ? &tree->top
+                               : page_cache_find(&tree->cache, page_over(block, id.level + 1));
+    if (write_outs != tree->write_outs || !parent || page_cache_find(&tree->cache, id) ||
+        memcmp(item_for(parent, block), expected, HASH_BYTES) != 0)
+        return 0;
+    if (slot < 0)
+        return slot;
+    struct frame *frame = page_cache_add(&tree->cache, id, parent);
+    memcpy(frame->page, slots + (size_t)slot * BLOCK_BYTES, BLOCK_BYTES);
+    frame->slot = (uint8_t)slot;
+    return 0;
+}
+
+static struct frame *lowest_cached(struct tree *tree, uint64_t block, uint32_t level)
+{
+    for (; level < TREE_LEVELS; level++) {
+        struct frame *frame = page_cache_find(&tree->cache, page_over(block, level));
+        if (frame)
+            return frame;
+    }
+    return &tree->top;
+}
+
+/* Walks down to the page of `level` over `block`. The lock is held, but may be dropped. */
+static int walk(struct tree *tree, uint64_t block, uint32_t level, struct place *place)
+{
+    for (;;) {
+        struct frame *frame = lowest_cached(tree, block, level);
+        if (frame->id.level == level) {
+            *place = (struct place){.frame = frame, .id = frame->id};
+            return 0;
+        }
+        const uint8_t *hash = item_for(frame, block);
+        *place = (struct place){.id = page_over(block, frame->id.level - 1), .fill = hash[0]};
+        if (is_fill(hash, HASH_BYTES))
+            return 0;
+        int rc = load(tree, place->id, hash);
+        if (rc < 0) {
+            place->fill = LOST_FILL;
+            place->unreadable = true;
+            return rc == -EBADMSG ? 0 : rc;
+        }
+    }
+}
+
+static uint64_t blocks_left_in(struct page_id id, uint64_t block)
+{
+    return page_first_block(id) + page_span(id.level) - block;
+}
+
+void tree_lookup(struct tree *tree, uint64_t first_block, size_t count, struct entry *entries)
+{
+    mutex_lock(&tree->lock);
+    for (size_t i = 0; i < count;) {
+        struct place place;
+        walk(tree, first_block + i, 0, &place);
+        size_t here = min_u64(count - i, blocks_left_in(place.id, first_block + i));
+        if (place.frame)
+            memcpy(&entries[i], item_for(place.frame, first_block + i), here * ENTRY_BYTES);
+        else
+            memset(&entries[i], place.fill, here * ENTRY_BYTES);
+        i += here;
+    }
+    mutex_unlock(&tree->lock);
+}
+
+static enum run_kind kind_of(const uint8_t item[ENTRY_BYTES])
+{
+    if (!is_fill(item, ENTRY_BYTES))
+        return RUN_DATA;
+    return item[0] == ZERO_FILL ? RUN_ZERO : RUN_LOST;
+}
+
+struct run tree_run(struct tree *tree, uint64_t first_block, uint64_t most)
+{
+    mutex_lock(&tree->lock);
+    struct place place;
+    walk(tree, first_block, 0, &place);
+    most = min_u64(most, blocks_left_in(place.id, first_block));
+    struct run run = {place.fill == ZERO_FILL ? RUN_ZERO : RUN_LOST, most};
+    if (place.frame) {
+        run = (struct run){kind_of(item_for(place.frame, first_block)), 1};
+        while (run.count < most &&
+               kind_of(item_for(place.frame, first_block + run.count)) == run.kind)
+            run.count++;
+    }
+    mutex_unlock(&tree->lock);
+    return run;
+}
+
+/* Brings the hashes in `frame` up to date. Recurses once for each level. */
+static void refresh(struct tree *tree, struct frame *frame)
+{
+    for (size_t word = 0; word < COUNT_OF(frame->stale); word++) {
+        for (; frame->stale[word] != 0; frame->stale[word] &= frame->stale[word] - 1) {
+            uint64_t item = word * 64 + (uint64_t)__builtin_ctzll(frame->stale[word]);
+            struct page_id id = {frame->id.level - 1, frame->id.index * TREE_FANOUT + item};
+            struct frame *child = page_cache_find(&tree->cache, id);
+            ensure(child != NULL);
+            refresh(tree, child);
+            if (is_fill(child->page, BLOCK_BYTES))
+                memset(hash_of(child), child->page[0], HASH_BYTES);
+            else
+                hash_bytes(child->page, BLOCK_BYTES, hash_of(child));
+        }
+    }
+}
+
+int tree_read_page(struct tree *tree, struct page_id id, uint8_t page[BLOCK_BYTES])
+{
+    mutex_lock(&tree->lock);
+    struct place place;
+    int rc = walk(tree, page_first_block(id), id.level, &place);
+    if (place.frame) {
+        refresh(tree, place.frame);
+        memcpy(page, place.frame->page, BLOCK_BYTES);
+    } else {
+        fill_page(tree, id, place.fill, page);
+    }
+    mutex_unlock(&tree->lock);
+    return rc;
+}
+
+void tree_root(struct tree *tree, uint8_t root[HASH_BYTES])
+{
+    mutex_lock(&tree->lock);
+    refresh(tree, &tree->top);
+    memcpy(root, tree->top_page, HASH_BYTES);
+    mutex_unlock(&tree->lock);
+}
+
+uint64_t tree_losses(struct tree *tree)
+{
+    mutex_lock(&tree->lock);
+    uint64_t losses = tree->losses;
+    mutex_unlock(&tree->lock);
+    return losses;
+}
+
+bool tree_is_crowded(const struct tree *tree)
+{
+    return tree->dirty_count + TREE_LEVELS > tree->dirty_limit;
+}
+
+/* A page's first change after a checkpoint moves it to its other slot, where it stays, however
+ * often it is written out and read back, until the next checkpoint. */
+static void choose_slot(struct tree *tree, struct frame *frame)
+{
+    uint64_t number = tree->first_of_level[frame->id.level] + frame->id.index;
+    unsigned shift = (unsigned)(number % 4 * 2);
+    unsigned moved = (unsigned)tree->moved[number / 4] >> shift & 3;
+    frame->slot = (uint8_t)(moved ? moved - 1 : 1u - frame->slot);
+    tree->moved[number / 4] |= (uint8_t)((frame->slot + 1u) << shift);
+}
+
+static void mark_dirty(struct tree *tree, struct frame *frame)
+{
+    for (; frame != &tree->top; frame = frame->parent) {
+        if (!frame->dirty) {
+            ensure(tree->dirty_count < tree->dirty_limit);
+            frame->dirty = true;
+            tree->dirty[tree->dirty_count++] = frame;
+            choose_slot(tree, frame);
+        }
+        uint64_t item = frame->id.index % TREE_FANOUT;
+        frame->parent->stale[item / 64] |= UINT64_C(1) << item % 64;
+    }
+}
+
+/* Caches the pages from `place` down to `level`, which are all its fill. */
+static struct frame *unfold(struct tree *tree, const struct place *place, uint64_t block,
+                            uint32_t level)
+{
+    struct frame *frame = lowest_cached(tree, block, level);
+    while (frame->id.level > level) {
+        frame = page_cache_add(&tree->cache, page_over(block, frame->id.level - 1), frame);
+        fill_page(tree, frame->id, place->fill, frame->page);
+        tree->losses += place->unreadable;
+    }
+    return frame;
+}
+
+/* Pages that exist are always changed leaf by leaf, even when all of a subtree is trimmed: that is
+ * how choose_slot() learns which slots the checkpoint still needs. */
+int tree_update(struct tree *tree, uint64_t first_block, uint64_t count, const struct entry *entry,
+                uint64_t *done)
+{
+    mutex_lock(&tree->lock);
+    struct place place;
+    int rc = walk(tree, first_block, 0, &place);
+    *done = min_u64(count, blocks_left_in(place.id, first_block));
+    bool unchanged =
+        !place.frame && !place.unreadable && bytes_all(entry->bytes, ENTRY_BYTES, place.fill);
+    if (rc == 0 && !unchanged) {
+        uint32_t level = 0;
+        while (!place.frame && level <= place.id.level && first_block % page_span(level) == 0 &&
+               count >= page_span(level))
+            level++;
+        struct frame *frame = place.frame ? place.frame : unfold(tree, &place, first_block, level);
+        *done =
+            level > 0 ? item_span(level) : min_u64(count, blocks_left_in(frame->id, first_block));
+        for (uint64_t i = 0; i < *done; i += item_span(level))
+            memcpy(item_for(frame, first_block + i), entry->bytes, ENTRY_BYTES);
+        mark_dirty(tree, frame);
+        tree->losses += entry_is_lost(entry);
+    }
+    mutex_unlock(&tree->lock);
+    return rc;
+}
+
+int tree_mend(struct tree *tree, struct page_id id)
+{
+    _Alignas(BLOCK_BYTES) uint8_t slots[2 * BLOCK_BYTES];
+    uint8_t expected[HASH_BYTES];
+    mutex_lock(&tree->lock);
+    struct frame *frame = page_cache_find(&tree->cache, id);
+    bool stored = frame && !frame->dirty && !is_fill(hash_of(frame), HASH_BYTES);
+    if (stored)
+        memcpy(expected, hash_of(frame), HASH_BYTES);
+    mutex_unlock(&tree->lock);
+    if (!stored || read_slots(tree, id, expected, slots) >= 0)
+        return 0;
+
+    mutex_lock(&tree->lock);
+    frame = page_cache_find(&tree->cache, id);
+    if (frame)
+        mark_dirty(tree, frame);
+    mutex_unlock(&tree->lock);
+    return frame != NULL;
+}
+
+int tree_write_dirty(struct tree *tree)
+{
+    mutex_lock(&tree->lock);
+    refresh(tree, &tree->top);
+    tree->write_outs++;
+    mutex_unlock(&tree->lock);
+
+    /* No lock is needed: dirty frames are never evicted, and only the writer changes them. */
+    for (size_t next = 0; next < tree->dirty_count;) {
+        struct disk_io requests[WRITE_BATCH_PAGES];
+        size_t count = 0;
+        for (; next < tree->dirty_count && count < WRITE_BATCH_PAGES; next++) {
+            const struct frame *frame = tree->dirty[next];
+            uint64_t block = layout_page_block(&tree->layout, frame->id) + frame->slot;
+            if (!is_fill(frame->page, BLOCK_BYTES))
+                requests[count++] = (struct disk_io){block, 1, frame->page};
+        }
+        int rc = disk_write(tree->disk, requests, count);
+        if (rc < 0)
+            return rc;
+    }
+    return 0;
+}
+
+void tree_mark_clean(struct tree *tree)
+{
+    mutex_lock(&tree->lock);
+    for (size_t i = 0; i < tree->dirty_count; i++)
+        tree->dirty[i]->dirty = false;
+    tree->dirty_count = 0;
+    mutex_unlock(&tree->lock);
+}
+
+void tree_checkpointed(struct tree *tree)
+{
+    ensure(tree->dirty_count == 0);
+    memset(tree->moved, 0, tree->moved_bytes);
+}

@@ -1,0 +1,63 @@
+/* The Merkle tree over a volume's entries.
+ *
+ * A page whose bytes are all ZERO_FILL or all LOST_FILL is never stored: its hash is that same
+ * fill. A page that fails its check reads as lost, and becomes so for good when it is written to.
+ *
+ * Any thread may read. The functions marked "writer" are for one thread at a time. */
+#pragma once
+
+#include "crypto/digest.h"
+#include "crypto/entry.h"
+#include "io/disk.h"
+#include "store/layout.h"
+
+#define CACHE_ALL UINT64_MAX
+
+enum run_kind {
+    RUN_ZERO,
+    RUN_DATA,
+    RUN_LOST
+};
+
+struct run {
+    enum run_kind kind;
+    uint64_t count;
+};
+
+struct tree;
+
+int tree_open(struct tree **tree, struct disk *disk, const struct layout *layout,
+              const uint8_t root[HASH_BYTES], uint64_t cache_bytes);
+void tree_close(struct tree *tree);
+
+/* Entries that cannot be read come back lost. */
+void tree_lookup(struct tree *tree, uint64_t first_block, size_t count, struct entry *entries);
+
+/* Some blocks from `first_block` that are of one kind: at least one, and at most `most`. */
+struct run tree_run(struct tree *tree, uint64_t first_block, uint64_t most);
+
+/* Copies a page, with up-to-date hashes. */
+int tree_read_page(struct tree *tree, struct page_id id, uint8_t page[BLOCK_BYTES]);
+
+void tree_root(struct tree *tree, uint8_t root[HASH_BYTES]);
+
+/* Grows each time that something in the tree becomes lost. */
+uint64_t tree_losses(struct tree *tree);
+
+/* Writer. Whether the dirty pages must be written and synced before the next change. */
+bool tree_is_crowded(const struct tree *tree);
+
+/* Writer. Gives `entry` to as many of the blocks as one page's change can, and sets `done`. */
+int tree_update(struct tree *tree, uint64_t first_block, uint64_t count, const struct entry *entry,
+                uint64_t *done);
+
+/* Writer. If the page is cached and clean but its copy on disk is bad, dirties it and returns 1. */
+int tree_mend(struct tree *tree, struct page_id id);
+
+/* Writer. Writes each dirty page to the slot that the last checkpoint does not use. The pages stay
+ * dirty until tree_mark_clean(), which may follow only a successful sync. */
+int tree_write_dirty(struct tree *tree);
+void tree_mark_clean(struct tree *tree);
+
+/* Writer. A checkpoint of the clean tree is stable, so the slots that it does not use are free. */
+void tree_checkpointed(struct tree *tree);
