@@ -1,0 +1,305 @@
+#include "protocol/message.h"
+
+#include <errno.h>
+
+#include "base/error.h"
+
+#define WIRE_VERSION 1
+
+size_t writes_with_data(const struct write *writes, size_t count)
+{
+    size_t blocks = 0;
+    for (size_t i = 0; i < count; i++)
+        blocks += entry_has_data(&writes[i].entry);
+    return blocks;
+}
+
+static void put_state(struct writer *out, const struct state *state)
+{
+    put_u64(out, state->lineage);
+    put_position(out, state->position);
+    put_bytes(out, state->root, HASH_BYTES);
+    put_u8(out, state->settled);
+    put_u8(out, state->partial);
+    put_u8(out, state->live);
+    put_u8(out, state->damaged);
+}
+
+static void get_state(struct reader *in, struct state *state)
+{
+    state->lineage = get_u64(in);
+    state->position = get_position(in);
+    get_bytes(in, state->root, HASH_BYTES);
+    state->settled = get_bool(in);
+    state->partial = get_bool(in);
+    state->live = get_bool(in);
+    state->damaged = get_bool(in);
+}
+
+static void put_report(struct writer *out, const struct report *report)
+{
+    put_bytes(out, report->identity.bytes, IDENTITY_BYTES);
+    put_u32(out, report->role);
+    put_u64(out, report->promise.ballot);
+    put_bytes(out, report->promise.proposer.bytes, IDENTITY_BYTES);
+    put_state(out, &report->state);
+    put_u8(out, report->driven);
+    put_u8(out, report->stopping);
+    put_u64(out, report->copied_blocks);
+    put_u64(out, report->flushes);
+    put_u64(out, report->flush_wait_us);
+    put_u64(out, report->scrub.passes_started);
+    put_u64(out, report->scrub.passes_finished);
+    put_u64(out, report->scrub.next_block);
+    put_u64(out, report->scrub.unrepaired_blocks);
+    put_u64(out, report->scrub.checked_blocks);
+    put_u64(out, report->scrub.damaged_blocks);
+    put_u64(out, report->scrub.repaired_blocks);
+    put_text(out, report->problem);
+    put_u32(out, report->link_count);
+    for (uint32_t i = 0; i < report->link_count; i++) {
+        put_text(out, report->links[i].address);
+        put_u32(out, report->links[i].standing);
+        put_u64(out, report->links[i].lag_writes);
+        put_text(out, report->links[i].problem);
+    }
+}
+
+static void get_report(struct reader *in, struct report *report)
+{
+    get_bytes(in, report->identity.bytes, IDENTITY_BYTES);
+    report->role = (enum role)get_count(in, ROLE_COUNT - 1);
+    report->promise.ballot = get_u64(in);
+    get_bytes(in, report->promise.proposer.bytes, IDENTITY_BYTES);
+    get_state(in, &report->state);
+    report->driven = get_bool(in);
+    report->stopping = get_bool(in);
+    report->copied_blocks = get_u64(in);
+    report->flushes = get_u64(in);
+    report->flush_wait_us = get_u64(in);
+    report->scrub.passes_started = get_u64(in);
+    report->scrub.passes_finished = get_u64(in);
+    report->scrub.next_block = get_u64(in);
+    report->scrub.unrepaired_blocks = get_u64(in);
+    report->scrub.checked_blocks = get_u64(in);
+    report->scrub.damaged_blocks = get_u64(in);
+    report->scrub.repaired_blocks = get_u64(in);
+    get_text(in, report->problem, REASON_BYTES);
+    report->link_count = get_count(in, BACKUPS_MAX);
+    for (uint32_t i = 0; i < report->link_count; i++) {
+        get_text(in, report->links[i].address, ADDRESS_BYTES);
+        report->links[i].standing = (enum standing)get_count(in, STANDING_COUNT - 1);
+        report->links[i].lag_writes = get_u64(in);
+        get_text(in, report->links[i].problem, REASON_BYTES);
+    }
+}
+
+static void put_offer(struct writer *out, const struct offer *offer)
+{
+    put_u64(out, offer->lineage);
+    put_u64(out, offer->volume_blocks);
+    put_state(out, &offer->origin);
+    put_u8(out, offer->rough);
+}
+
+static void get_offer(struct reader *in, struct offer *offer)
+{
+    offer->lineage = get_u64(in);
+    offer->volume_blocks = get_u64(in);
+    get_state(in, &offer->origin);
+    offer->rough = get_bool(in);
+}
+
+static void put_list(struct writer *out, const struct write_list *list)
+{
+    put_u32(out, list->count);
+    for (uint32_t i = 0; i < list->count; i++)
+        put_write(out, &list->writes[i]);
+    put_bytes(out, list->data, writes_with_data(list->writes, list->count) * BLOCK_BYTES);
+}
+
+static void get_list(struct reader *in, uint64_t volume_blocks, struct write_list *list)
+{
+    list->count = get_count(in, COUNT_OF(list->writes));
+    for (uint32_t i = 0; i < list->count; i++)
+        get_write(in, volume_blocks, &list->writes[i]);
+    list->data = get_span(in, writes_with_data(list->writes, list->count) * BLOCK_BYTES);
+}
+
+static void put_writes(struct writer *out, const struct writes_message *writes)
+{
+    put_u64(out, writes->first_index);
+    put_u64(out, writes->ticket);
+    put_u64(out, writes->answered_wants);
+    put_u8(out, writes->sync);
+    put_u8(out, writes->settle);
+    put_list(out, &writes->list);
+}
+
+static void get_writes(struct reader *in, uint64_t volume_blocks, struct writes_message *writes)
+{
+    writes->first_index = get_u64(in);
+    writes->ticket = get_u64(in);
+    writes->answered_wants = get_u64(in);
+    writes->sync = get_bool(in);
+    writes->settle = get_bool(in);
+    get_list(in, volume_blocks, &writes->list);
+}
+
+static void put_acknowledge(struct writer *out, const struct acknowledge_message *acknowledge)
+{
+    put_u64(out, acknowledge->marks.received);
+    put_u64(out, acknowledge->marks.stable);
+    put_u64(out, acknowledge->marks.ticket);
+    put_state(out, &acknowledge->state);
+    put_u8(out, acknowledge->stopping);
+    put_u64(out, acknowledge->wants.id);
+    put_u32(out, acknowledge->wants.count);
+    for (uint32_t i = 0; i < acknowledge->wants.count; i++) {
+        put_u64(out, acknowledge->wants.ranges[i].first_block);
+        put_u64(out, acknowledge->wants.ranges[i].count);
+    }
+}
+
+static void get_acknowledge(struct reader *in, uint64_t volume_blocks,
+                            struct acknowledge_message *acknowledge)
+{
+    acknowledge->marks.received = get_u64(in);
+    acknowledge->marks.stable = get_u64(in);
+    acknowledge->marks.ticket = get_u64(in);
+    get_state(in, &acknowledge->state);
+    acknowledge->stopping = get_bool(in);
+    acknowledge->wants.id = get_u64(in);
+    acknowledge->wants.count = get_count(in, MESSAGE_RANGES_MAX);
+    for (uint32_t i = 0; i < acknowledge->wants.count; i++) {
+        struct range *range = &acknowledge->wants.ranges[i];
+        range->first_block = get_u64(in);
+        range->count = get_u64(in);
+        in->failed |= range->first_block >= volume_blocks ||
+                      range->count > volume_blocks - range->first_block;
+    }
+}
+
+static void put_get(struct writer *out, const struct get_message *get)
+{
+    put_u32(out, get->level);
+    put_u8(out, get->with_zero_run);
+    put_u32(out, get->count);
+    for (uint32_t i = 0; i < get->count; i++)
+        put_u64(out, get->numbers[i]);
+}
+
+static void get_get(struct reader *in, uint64_t volume_blocks, uint32_t most,
+                    struct get_message *get)
+{
+    get->level = get_u32(in);
+    get->with_zero_run = get_bool(in);
+    get->count = get_count(in, most);
+    in->failed |= get->count == 0;
+    for (uint32_t i = 0; i < get->count; i++) {
+        get->numbers[i] = get_u64(in);
+        in->failed |= get->numbers[i] >= volume_blocks;
+    }
+}
+
+void message_encode(const struct message *message, struct writer *out)
+{
+    put_u16(out, WIRE_VERSION);
+    put_u16(out, (uint16_t)message->type);
+    put_u64(out, message->ballot);
+    switch (message->type) {
+    case MESSAGE_FAILURE:
+        put_text(out, message->reason);
+        break;
+    case MESSAGE_REPORT:
+        put_report(out, &message->report);
+        break;
+    case MESSAGE_PROMISE:
+        put_bytes(out, message->proposer.bytes, IDENTITY_BYTES);
+        break;
+    case MESSAGE_INSTALL:
+        put_offer(out, &message->offer);
+        break;
+    case MESSAGE_WRITES:
+        put_writes(out, &message->writes);
+        break;
+    case MESSAGE_ACKNOWLEDGE:
+        put_acknowledge(out, &message->acknowledge);
+        break;
+    case MESSAGE_GET_PAGES:
+    case MESSAGE_GET_BLOCKS:
+        put_get(out, &message->get);
+        break;
+    case MESSAGE_PAGES:
+        put_u32(out, message->pages.count);
+        put_bytes(out, message->pages.data, message->pages.count * BLOCK_BYTES);
+        break;
+    case MESSAGE_BLOCKS:
+        put_state(out, &message->blocks.state);
+        put_list(out, &message->blocks.list);
+        break;
+    case MESSAGE_QUERY:
+    case MESSAGE_SETTLE:
+    case MESSAGE_SCRUB:
+        break;
+    }
+}
+
+static void get_body(struct reader *in, uint64_t volume_blocks, struct message *message)
+{
+    switch (message->type) {
+    case MESSAGE_FAILURE:
+        get_text(in, message->reason, REASON_BYTES);
+        break;
+    case MESSAGE_REPORT:
+        get_report(in, &message->report);
+        break;
+    case MESSAGE_PROMISE:
+        get_bytes(in, message->proposer.bytes, IDENTITY_BYTES);
+        break;
+    case MESSAGE_INSTALL:
+        get_offer(in, &message->offer);
+        break;
+    case MESSAGE_WRITES:
+        get_writes(in, volume_blocks, &message->writes);
+        break;
+    case MESSAGE_ACKNOWLEDGE:
+        get_acknowledge(in, volume_blocks, &message->acknowledge);
+        break;
+    case MESSAGE_GET_PAGES:
+        get_get(in, volume_blocks, MESSAGE_PAGES_MAX, &message->get);
+        break;
+    case MESSAGE_GET_BLOCKS:
+        get_get(in, volume_blocks, MESSAGE_WRITES_MAX, &message->get);
+        break;
+    case MESSAGE_PAGES:
+        message->pages.count = get_count(in, MESSAGE_PAGES_MAX);
+        message->pages.data = get_span(in, message->pages.count * BLOCK_BYTES);
+        break;
+    case MESSAGE_BLOCKS:
+        get_state(in, &message->blocks.state);
+        get_list(in, volume_blocks, &message->blocks.list);
+        break;
+    case MESSAGE_QUERY:
+    case MESSAGE_SETTLE:
+    case MESSAGE_SCRUB:
+        break;
+    }
+}
+
+/* Bytes after the last known field are ignored, so that a later release can add fields. */
+int message_decode(struct message *message, const uint8_t *bytes, size_t size,
+                   uint64_t volume_blocks)
+{
+    struct reader in = {.bytes = bytes, .size = size};
+    uint16_t version = get_u16(&in);
+    uint16_t type = get_u16(&in);
+    message->ballot = get_u64(&in);
+    if (in.failed || version != WIRE_VERSION)
+        return fail(-EPROTO, "the peer speaks wire version %u, not %u", version, WIRE_VERSION);
+    if (type < MESSAGE_FAILURE || type > MESSAGE_SCRUB)
+        return fail(-ENOSYS, "unknown message type %u", type);
+    message->type = (enum message_type)type;
+    get_body(&in, volume_blocks, message);
+    return in.failed ? fail(-EPROTO, "malformed message of type %u", type) : 0;
+}

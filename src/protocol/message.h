@@ -1,0 +1,166 @@
+/* The messages between nodes, and their encoding. docs/wire-format.md describes the exchanges. */
+#pragma once
+
+#include "crypto/entry.h"
+#include "protocol/member.h"
+#include "protocol/quorum.h"
+
+#define MESSAGE_WRITES_MAX 256u
+#define MESSAGE_PAGES_MAX 128u
+#define MESSAGE_RANGES_MAX 256u
+#define REASON_BYTES ((size_t)512)
+
+enum message_type {
+    MESSAGE_FAILURE = 1,
+    MESSAGE_QUERY,
+    MESSAGE_REPORT,
+    MESSAGE_PROMISE,
+    MESSAGE_SETTLE,
+    MESSAGE_INSTALL,
+    MESSAGE_WRITES,
+    MESSAGE_ACKNOWLEDGE,
+    MESSAGE_GET_PAGES,
+    MESSAGE_PAGES,
+    MESSAGE_GET_BLOCKS,
+    MESSAGE_BLOCKS,
+    MESSAGE_SCRUB,
+};
+
+enum standing {
+    STANDING_DOWN,
+    STANDING_COPYING,
+    /* Nearly or wholly up to date, and waiting to be made a member. */
+    STANDING_JOINING,
+    STANDING_STREAMING,
+    STANDING_COUNT,
+};
+
+enum role {
+    ROLE_BACKUP,
+    ROLE_RECOVERING,
+    ROLE_PRIMARY,
+    ROLE_REPLACED,
+    ROLE_COUNT
+};
+
+/* A primary's view of one backup. */
+struct link_report {
+    char address[ADDRESS_BYTES];
+    enum standing standing;
+    uint64_t lag_writes;
+    char problem[REASON_BYTES];
+};
+
+struct scrub_report {
+    uint64_t passes_started;
+    uint64_t passes_finished;
+    uint64_t next_block;
+    /* Blocks for which the last finished pass found no good copy. */
+    uint64_t unrepaired_blocks;
+    /* Since the process started. */
+    uint64_t checked_blocks;
+    uint64_t damaged_blocks;
+    uint64_t repaired_blocks;
+};
+
+struct report {
+    struct identity identity;
+    enum role role;
+    struct promise promise;
+    struct state state;
+    /* A backup that has heard from a proposer within the last few seconds. */
+    bool driven;
+    bool stopping;
+    /* Blocks that this process has taken from others in order to install states. */
+    uint64_t copied_blocks;
+    uint64_t flushes;
+    uint64_t flush_wait_us;
+    struct scrub_report scrub;
+    /* What the node is waiting for, if anything. */
+    char problem[REASON_BYTES];
+    uint32_t link_count;
+    struct link_report links[BACKUPS_MAX];
+};
+
+/* `data` holds the ciphertext of those writes that have any, packed in order. */
+struct write_list {
+    uint32_t count;
+    struct write writes[MESSAGE_WRITES_MAX + 1];
+    const uint8_t *data;
+};
+
+struct range {
+    uint64_t first_block;
+    uint64_t count;
+};
+
+/* Blocks that a backup wants written again, because its own copies are damaged. */
+struct wants {
+    uint64_t id;
+    uint32_t count;
+    struct range ranges[MESSAGE_RANGES_MAX];
+};
+
+struct writes_message {
+    uint64_t first_index;
+    uint64_t ticket;
+    /* The id of the last wants that the writes so far have answered. */
+    uint64_t answered_wants;
+    /* What the backup must do before it acknowledges: sync, or checkpoint. */
+    bool sync;
+    bool settle;
+    struct write_list list;
+};
+
+struct acknowledge_message {
+    struct acknowledgement marks;
+    struct state state;
+    bool stopping;
+    struct wants wants;
+};
+
+/* GET_PAGES names pages of one level, and GET_BLOCKS names blocks. */
+struct get_message {
+    uint32_t level;
+    /* GET_BLOCKS: also say how many zero blocks follow the last. */
+    bool with_zero_run;
+    uint32_t count;
+    uint64_t numbers[MESSAGE_WRITES_MAX];
+};
+
+struct pages_message {
+    uint32_t count;
+    const uint8_t *data;
+};
+
+/* One write for each block asked for, and perhaps one more for the zeros after them. */
+struct blocks_message {
+    struct state state;
+    struct write_list list;
+};
+
+struct message {
+    enum message_type type;
+    uint64_t ballot;
+    union {
+        char reason[REASON_BYTES];
+        struct report report;
+        struct identity proposer;
+        struct offer offer;
+        struct writes_message writes;
+        struct acknowledge_message acknowledge;
+        struct get_message get;
+        struct pages_message pages;
+        struct blocks_message blocks;
+    };
+};
+
+void message_encode(const struct message *message, struct writer *out);
+
+/* The message points into `bytes`. Every block that it names lies within `volume_blocks`. Fails
+ * with -EPROTO, or with -ENOSYS for a type that this release does not know. */
+int message_decode(struct message *message, const uint8_t *bytes, size_t size,
+                   uint64_t volume_blocks);
+
+/* How many of the writes have ciphertext. */
+size_t writes_with_data(const struct write *writes, size_t count);

@@ -1,0 +1,85 @@
+#include "protocol/record.h"
+
+#include <errno.h>
+
+#include "base/error.h"
+
+#define RECORD_FORMAT 1
+
+const char *const durability_names[DURABILITY_COUNT] = {"replicas", "disk", "anchored"};
+
+size_t record_encode(const struct record *record, const struct keyring *keys,
+                     const uint8_t pin[HASH_BYTES], uint64_t version,
+                     uint8_t bytes[RECORD_BYTES_MAX])
+{
+    struct writer out = {.bytes = bytes, .size = RECORD_BYTES_MAX};
+    put_u32(&out, RECORD_FORMAT);
+    put_u32(&out, 0); /* Required features. */
+    put_u64(&out, version);
+    put_u64(&out, record->volume_blocks);
+    put_u32(&out, record->faults);
+    put_u8(&out, (uint8_t)record->durability);
+    put_u64(&out, record->lineage);
+    put_u32(&out, record->salvages);
+    put_u64(&out, record->ballot);
+    put_bytes(&out, record->registrant.bytes, IDENTITY_BYTES);
+    put_position(&out, record->anchor);
+    put_u8(&out, record->sealed);
+    put_bytes(&out, record->sealed_root, HASH_BYTES);
+    put_u64(&out, record->active.ballot);
+    put_bytes(&out, record->active.primary.bytes, IDENTITY_BYTES);
+    put_u32(&out, record->active.backup_count);
+    for (uint32_t i = 0; i < record->active.backup_count; i++) {
+        put_bytes(&out, record->active.backups[i].identity.bytes, IDENTITY_BYTES);
+        put_text(&out, record->active.backups[i].address);
+    }
+    put_space(&out, HASH_BYTES);
+    mac_seal(keys->record, pin, bytes, out.used);
+    return out.used;
+}
+
+int record_decode(struct record *record, const struct keyring *keys, const uint8_t pin[HASH_BYTES],
+                  uint64_t version, const uint8_t *bytes, size_t length)
+{
+    if (!mac_verify(keys->record, pin, bytes, length))
+        return fail(-EBADMSG, "the record is damaged, or belongs to another volume or matchmaker");
+    struct reader in = {.bytes = bytes, .size = length - HASH_BYTES};
+    uint32_t format = get_u32(&in);
+    uint32_t features = get_u32(&in);
+    if (format != RECORD_FORMAT || features != 0)
+        return fail(-EPROTO, "the record has format %u with features %#x; upgrade Rollbaccine",
+                    format, features);
+    if (get_u64(&in) != version)
+        return fail(-EBADMSG, "the record is an old one, stored again under another version");
+
+    *record = (struct record){0};
+    record->volume_blocks = get_u64(&in);
+    record->faults = get_count(&in, FAULTS_MAX);
+    uint8_t durability = get_u8(&in);
+    record->lineage = get_u64(&in);
+    record->salvages = get_u32(&in);
+    record->ballot = get_u64(&in);
+    get_bytes(&in, record->registrant.bytes, IDENTITY_BYTES);
+    record->anchor = get_position(&in);
+    record->sealed = get_bool(&in);
+    get_bytes(&in, record->sealed_root, HASH_BYTES);
+    record->active.ballot = get_u64(&in);
+    get_bytes(&in, record->active.primary.bytes, IDENTITY_BYTES);
+    record->active.backup_count = get_count(&in, BACKUPS_MAX);
+    for (uint32_t i = 0; i < record->active.backup_count; i++) {
+        get_bytes(&in, record->active.backups[i].identity.bytes, IDENTITY_BYTES);
+        get_text(&in, record->active.backups[i].address, ADDRESS_BYTES);
+    }
+    if (in.failed || durability >= DURABILITY_COUNT)
+        return fail(-EBADMSG, "the record is malformed");
+    record->durability = (enum durability)durability;
+    return 0;
+}
+
+int configuration_find(const struct configuration *configuration, const struct identity *backup)
+{
+    for (uint32_t i = 0; i < configuration->backup_count; i++)
+        if (identity_equal(&configuration->backups[i].identity, backup))
+            return (int)i;
+    return -1;
+}

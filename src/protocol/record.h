@@ -1,0 +1,57 @@
+/* The volume's record in the matchmaker, and its encoding. */
+#pragma once
+
+#include "crypto/keyring.h"
+#include "protocol/state.h"
+
+#define RECORD_BYTES_MAX ((size_t)4096)
+
+enum durability {
+    DURABILITY_REPLICAS,
+    DURABILITY_DISK,
+    DURABILITY_ANCHORED,
+    DURABILITY_COUNT
+};
+
+extern const char *const durability_names[DURABILITY_COUNT];
+
+struct configured_backup {
+    struct identity identity;
+    char address[ADDRESS_BYTES];
+};
+
+struct configuration {
+    uint64_t ballot;
+    struct identity primary;
+    uint32_t backup_count;
+    struct configured_backup backups[BACKUPS_MAX];
+};
+
+struct record {
+    uint64_t volume_blocks;
+    uint32_t faults;
+    enum durability durability;
+    uint64_t lineage;
+    uint32_t salvages;
+    /* The highest ballot, and who made it so. */
+    uint64_t ballot;
+    struct identity registrant;
+    struct configuration active;
+    /* Where the active configuration began, the last anchored flush, or where the seal was set. */
+    struct position anchor;
+    bool sealed;
+    uint8_t sealed_root[HASH_BYTES];
+};
+
+/* The MAC binds the bytes to the register's `version` and to the matchmaker's `pin`. Returns the
+ * length. */
+size_t record_encode(const struct record *record, const struct keyring *keys,
+                     const uint8_t pin[HASH_BYTES], uint64_t version,
+                     uint8_t bytes[RECORD_BYTES_MAX]);
+
+/* Fails with -EBADMSG, or with -EPROTO if a newer release wrote it. */
+int record_decode(struct record *record, const struct keyring *keys, const uint8_t pin[HASH_BYTES],
+                  uint64_t version, const uint8_t *bytes, size_t length);
+
+/* The place of a backup in the configuration, or -1. */
+int configuration_find(const struct configuration *configuration, const struct identity *backup);
