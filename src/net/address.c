@@ -1,0 +1,73 @@
+#include "net/address.h"
+
+#include <errno.h>
+#include <netdb.h>
+#include <string.h>
+#include <sys/un.h>
+
+#include "base/text.h"
+
+#define HOST_BYTES 256
+#define ABSTRACT_NAME_MAX 100
+
+static int split(const char *address, char host[HOST_BYTES], const char **port)
+{
+    const char *colon = strrchr(address, ':');
+    const char *start = address;
+    size_t length = colon ? (size_t)(colon - address) : 0;
+    bool bracketed = length > 2 && address[0] == '[' && address[length - 1] == ']';
+    if (bracketed) {
+        start++;
+        length -= 2;
+    }
+    uint64_t number = 0;
+    if (length == 0 || length >= HOST_BYTES || strlen(colon) > sizeof "65535" ||
+        strcspn(start, bracketed ? " \t\n#;/[]" : " \t\n#;/[]:") < length ||
+        parse_number(colon + 1, UINT16_MAX, &number) < 0 || number == 0)
+        return fail(-EINVAL, "\"%s\" is not an address; write it like 10.0.0.2:7001 or [::1]:7001",
+                    address);
+    memcpy(host, start, length);
+    host[length] = '\0';
+    *port = colon + 1;
+    return 0;
+}
+
+static bool is_abstract(const char *address)
+{
+    return address[0] == '@' && address[1] && strlen(address) <= ABSTRACT_NAME_MAX;
+}
+
+int address_check(const char *address)
+{
+    char host[HOST_BYTES];
+    const char *port;
+    return is_abstract(address) ? 0 : split(address, host, &port);
+}
+
+int address_resolve(const char *address, struct endpoint endpoints[ENDPOINTS_MAX])
+{
+    if (is_abstract(address)) {
+        struct sockaddr_un local = {.sun_family = AF_UNIX};
+        text_copy(local.sun_path + 1, sizeof local.sun_path - 1, address + 1);
+        memcpy(&endpoints[0].address, &local, sizeof local);
+        endpoints[0].length = (socklen_t)(offsetof(struct sockaddr_un, sun_path) + strlen(address));
+        return 1;
+    }
+    char host[HOST_BYTES];
+    const char *port = NULL;
+    int rc = split(address, host, &port);
+    if (rc < 0)
+        return rc;
+    struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV};
+    struct addrinfo *found;
+    rc = getaddrinfo(host, port, &hints, &found);
+    if (rc != 0)
+        return fail(-EHOSTUNREACH, "cannot look up %s: %s", host, gai_strerror(rc));
+    int count = 0;
+    for (const struct addrinfo *next = found; next && count < ENDPOINTS_MAX; next = next->ai_next) {
+        memcpy(&endpoints[count].address, next->ai_addr, next->ai_addrlen);
+        endpoints[count++].length = next->ai_addrlen;
+    }
+    freeaddrinfo(found);
+    return count;
+}

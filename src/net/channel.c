@@ -1,0 +1,154 @@
+#include "net/channel.h"
+
+#include <errno.h>
+#include <openssl/err.h>
+#include <poll.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/codec.h"
+#include "base/memory.h"
+#include "net/address.h"
+#include "net/tls.h"
+
+/* RFC 8446, 5.5, allows 2^24.5 records under one AES-GCM key. OpenSSL leaves the count to us. */
+#define RECORDS_PER_KEY (UINT64_C(1) << 22)
+
+struct channel {
+    int fd;
+    atomic_bool aborted;
+    /* An SSL object takes one call at a time. The socket never blocks, so nor does the lock. */
+    struct mutex lock;
+    SSL *session;
+    uint64_t records_sent;
+};
+
+static int await(int fd, int events, struct patience *patience)
+{
+    int rc = patience_check(patience);
+    if (rc < 0)
+        return fail(rc, "%s", rc == -ETIMEDOUT ? "no answer in time" : "stopped waiting");
+    uint64_t now_ms = clock_ms();
+    uint64_t until_ms = patience->cancelled ? patience->next_poll_ms : now_ms + 1000;
+    until_ms = max_u64(min_u64(until_ms, patience->deadline_ms), now_ms);
+    struct pollfd request = {.fd = fd, .events = (short)events};
+    return poll(&request, 1, (int)(until_ms - now_ms)) > 0;
+}
+
+static int dial(const struct endpoint *endpoint, struct patience *patience)
+{
+    int fd = socket(endpoint->address.ss_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return fail_errno("cannot make a socket");
+    int cause =
+        connect(fd, (const struct sockaddr *)&endpoint->address, endpoint->length) < 0 ? errno : 0;
+    int rc = 0;
+    if (cause == EINPROGRESS) {
+        while (rc == 0)
+            rc = await(fd, POLLOUT, patience);
+        getsockopt(fd, SOL_SOCKET, SO_ERROR, &cause, &(socklen_t){sizeof cause});
+    }
+    if (rc >= 0 && cause == 0)
+        return fd;
+    close(fd);
+    errno = cause;
+    return rc < 0 ? rc : fail_errno("cannot connect");
+}
+
+struct channel *channel_adopt(SSL *session)
+{
+    struct channel *channel = memory_new(sizeof *channel);
+    channel->fd = SSL_get_fd(session);
+    channel->session = session;
+    mutex_init(&channel->lock);
+    return channel;
+}
+
+int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],
+                    struct patience *patience)
+{
+    struct endpoint endpoints[ENDPOINTS_MAX];
+    int count = address_resolve(address, endpoints);
+    int fd = count < 0 ? count : -ENOENT;
+    for (int i = 0; fd < 0 && i < count; i++)
+        fd = dial(&endpoints[i], patience);
+    if (fd < 0)
+        return fd;
+
+    SSL_CTX *context = tls_context_new(key);
+    SSL *session = context ? tls_session_new(context, fd, false) : NULL;
+    SSL_CTX_free(context);
+    if (!session) {
+        close(fd);
+        return -ENOMEM;
+    }
+    int rc;
+    while ((rc = tls_handshake(session)) > 0 && (rc = await(fd, rc, patience)) >= 0)
+        continue;
+    if (rc < 0) {
+        tls_session_close(session);
+        return rc == -EPROTO ? fail_context(rc, "it does not hold this volume's key") : rc;
+    }
+    *channel = channel_adopt(session);
+    return 0;
+}
+
+static int transfer(struct channel *channel, bool sending, uint8_t *bytes, size_t size,
+                    struct patience *patience)
+{
+    while (size > 0) {
+        if (atomic_load(&channel->aborted))
+            return fail(-ECONNABORTED, "the connection was dropped");
+        size_t moved = 0;
+        mutex_lock(&channel->lock);
+        ERR_clear_error();
+        int result = sending ? SSL_write_ex(channel->session, bytes, size, &moved)
+                             : SSL_read_ex(channel->session, bytes, size, &moved);
+        int rc = result == 1 ? 0 : tls_wants(channel->session, result);
+        if (sending && result == 1 && ++channel->records_sent % RECORDS_PER_KEY == 0)
+            SSL_key_update(channel->session, SSL_KEY_UPDATE_NOT_REQUESTED);
+        mutex_unlock(&channel->lock);
+        if (rc > 0)
+            rc = await(channel->fd, rc, patience);
+        if (rc < 0)
+            return rc;
+        bytes += moved;
+        size -= moved;
+    }
+    return 0;
+}
+
+int channel_send(struct channel *channel, uint8_t *prefixed, size_t size, struct patience *patience)
+{
+    ensure(size <= FRAME_BYTES_MAX);
+    put_u32(&(struct writer){.bytes = prefixed, .size = FRAME_PREFIX_BYTES}, (uint32_t)size);
+    return transfer(channel, true, prefixed, FRAME_PREFIX_BYTES + size, patience);
+}
+
+int channel_receive(struct channel *channel, uint8_t frame[FRAME_BYTES_MAX], size_t *size,
+                    struct patience *patience)
+{
+    uint8_t prefix[FRAME_PREFIX_BYTES];
+    int rc = transfer(channel, false, prefix, sizeof prefix, patience);
+    if (rc < 0)
+        return rc;
+    *size = get_u32(&(struct reader){.bytes = prefix, .size = sizeof prefix});
+    if (*size > FRAME_BYTES_MAX)
+        return fail(-EMSGSIZE, "a frame of %zu bytes is over the limit", *size);
+    return transfer(channel, false, frame, *size, patience);
+}
+
+void channel_abort(struct channel *channel)
+{
+    atomic_store(&channel->aborted, true);
+    shutdown(channel->fd, SHUT_RDWR);
+}
+
+void channel_close(struct channel *channel)
+{
+    if (!channel)
+        return;
+    tls_session_close(channel->session);
+    free(channel);
+}

@@ -1,0 +1,36 @@
+/* Authenticated, encrypted, bounded frames between holders of one key. */
+#pragma once
+
+#include "base/patience.h"
+#include "crypto/digest.h"
+
+#define FRAME_BYTES_MAX (MIB + 64 * KIB)
+/* Room that a sender leaves before a frame, for its length. */
+#define FRAME_PREFIX_BYTES ((size_t)4)
+
+struct channel;
+struct listener;
+
+/* `key` must outlive the channel. */
+int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],
+                    struct patience *patience);
+
+/* One thread may send while another receives. After any failure the channel is of no more use.
+ * `prefixed` is FRAME_PREFIX_BYTES of scratch space, then the frame of `size` bytes. */
+int channel_send(struct channel *channel, uint8_t *prefixed, size_t size,
+                 struct patience *patience);
+int channel_receive(struct channel *channel, uint8_t frame[FRAME_BYTES_MAX], size_t *size,
+                    struct patience *patience);
+
+/* Makes every present and later call fail. Safe to call from any thread. */
+void channel_abort(struct channel *channel);
+void channel_close(struct channel *channel);
+
+/* `key` must outlive the listener and the channels that it gives. */
+int listener_open(struct listener **listener, const char *address, const uint8_t key[KEY_BYTES]);
+
+/* Waits for a peer that has proved that it holds the key. Others cost a bounded amount of memory
+ * and never hold one up. Fails with -ECANCELED after listener_abort(), from any thread. */
+int listener_accept(struct listener *listener, struct channel **channel);
+void listener_abort(struct listener *listener);
+void listener_close(struct listener *listener);

@@ -1,0 +1,167 @@
+/* Runs every handshake on the accepting thread, so that a stranger never gets a thread. */
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/memory.h"
+#include "base/notice.h"
+#include "net/address.h"
+#include "net/tls.h"
+
+#define PENDING_MAX 256
+#define HANDSHAKE_MS 5000
+#define COMPLAINT_INTERVAL_MS 10000
+
+struct pending {
+    SSL *session;
+    short events;
+    uint64_t deadline_ms;
+    uint64_t arrival;
+};
+
+struct listener {
+    int fd;
+    int abort_fd;
+    SSL_CTX *context;
+    struct pending pending[PENDING_MAX];
+    uint64_t arrivals;
+    uint64_t next_complaint_ms;
+};
+
+static int bind_first(struct listener *listener, const char *address)
+{
+    struct endpoint endpoints[ENDPOINTS_MAX];
+    int rc = address_resolve(address, endpoints);
+    if (rc < 0)
+        return rc;
+    const struct sockaddr *local = (const struct sockaddr *)&endpoints[0].address;
+    int on = 1;
+    listener->fd = socket(local->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    listener->abort_fd = eventfd(0, EFD_CLOEXEC);
+    if (listener->fd < 0 || listener->abort_fd < 0 ||
+        setsockopt(listener->fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) < 0 ||
+        bind(listener->fd, local, endpoints[0].length) < 0 || listen(listener->fd, SOMAXCONN) < 0)
+        return fail_errno("cannot listen on %s", address);
+    return 0;
+}
+
+int listener_open(struct listener **listener, const char *address, const uint8_t key[KEY_BYTES])
+{
+    struct listener *opened = memory_new(sizeof *opened);
+    opened->fd = opened->abort_fd = -1;
+    opened->context = tls_context_new(key);
+    int rc = opened->context ? bind_first(opened, address) : -ENOMEM;
+    if (rc < 0) {
+        listener_close(opened);
+        return rc;
+    }
+    *listener = opened;
+    return 0;
+}
+
+static void drop(struct pending *pending)
+{
+    if (pending->session)
+        tls_session_close(pending->session);
+    *pending = (struct pending){0};
+}
+
+/* A free place is best, then the oldest peer that has not shown the key in its first message. */
+static bool better_victim(const struct pending *a, const struct pending *b)
+{
+    bool a_keyed = a->session && SSL_session_reused(a->session);
+    bool b_keyed = b->session && SSL_session_reused(b->session);
+    return a_keyed != b_keyed ? b_keyed : a->arrival < b->arrival;
+}
+
+static void admit(struct listener *listener)
+{
+    struct pending *place = &listener->pending[0];
+    for (size_t i = 1; i < PENDING_MAX; i++)
+        if (better_victim(&listener->pending[i], place))
+            place = &listener->pending[i];
+    int fd = accept4(listener->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (fd < 0) {
+        if (errno == EMFILE || errno == ENFILE)
+            clock_sleep_ms(10);
+        return;
+    }
+    drop(place);
+    SSL *session = tls_session_new(listener->context, fd, true);
+    if (session)
+        *place = (struct pending){session, POLLIN, clock_ms() + HANDSHAKE_MS, ++listener->arrivals};
+    else
+        close(fd);
+}
+
+/* Returns the channel once the handshake is done. */
+static struct channel *advance(struct listener *listener, struct pending *pending)
+{
+    int rc = tls_handshake(pending->session);
+    if (rc > 0) {
+        pending->events = (short)rc;
+        return NULL;
+    }
+    if (rc == -EPROTO && clock_ms() >= listener->next_complaint_ms) {
+        notice(NOTICE_WARNING, "refused a peer without this volume's key (%s)", error_text());
+        listener->next_complaint_ms = clock_ms() + COMPLAINT_INTERVAL_MS;
+    }
+    struct channel *channel = NULL;
+    if (rc == 0) {
+        channel = channel_adopt(pending->session);
+        pending->session = NULL;
+    }
+    drop(pending);
+    return channel;
+}
+
+int listener_accept(struct listener *listener, struct channel **channel)
+{
+    for (;;) {
+        struct pollfd fds[PENDING_MAX + 2] = {{.fd = listener->fd, .events = POLLIN},
+                                              {.fd = listener->abort_fd, .events = POLLIN}};
+        struct pending *polled[PENDING_MAX + 2];
+        size_t count = 2;
+        uint64_t now_ms = clock_ms();
+        for (size_t i = 0; i < PENDING_MAX; i++) {
+            struct pending *pending = &listener->pending[i];
+            if (now_ms >= pending->deadline_ms)
+                drop(pending);
+            if (!pending->session)
+                continue;
+            polled[count] = pending;
+            fds[count++] = (struct pollfd){SSL_get_fd(pending->session), pending->events, 0};
+        }
+        poll(fds, count, count > 2 ? 1000 : -1);
+        if (fds[1].revents)
+            return fail(-ECANCELED, "stopped listening");
+        for (size_t i = 2; i < count; i++) {
+            *channel = fds[i].revents ? advance(listener, polled[i]) : NULL;
+            if (*channel)
+                return 0;
+        }
+        if (fds[0].revents)
+            admit(listener);
+    }
+}
+
+void listener_abort(struct listener *listener)
+{
+    eventfd_write(listener->abort_fd, 1);
+}
+
+void listener_close(struct listener *listener)
+{
+    if (!listener)
+        return;
+    for (size_t i = 0; i < PENDING_MAX; i++)
+        drop(&listener->pending[i]);
+    if (listener->fd >= 0)
+        close(listener->fd);
+    if (listener->abort_fd >= 0)
+        close(listener->abort_fd);
+    SSL_CTX_free(listener->context);
+    free(listener);
+}
