@@ -1,0 +1,77 @@
+cmake_minimum_required(VERSION 3.20)
+project(rollbaccine VERSION 0.1.0 LANGUAGES C)
+
+include(CheckSymbolExists)
+include(GNUInstallDirs)
+
+option(ROLLBACCINE_TESTS "Build the tests, which need cmocka" OFF)
+option(ROLLBACCINE_WERROR "Treat warnings as errors" OFF)
+set(ROLLBACCINE_SANITIZE "" CACHE STRING "A value for -fsanitize=, such as address,undefined")
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "" FORCE)
+endif()
+set(CMAKE_C_STANDARD 11)
+set(CMAKE_C_EXTENSIONS OFF)
+set(CMAKE_C_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 ROLLBACCINE_VERSION="${PROJECT_VERSION}")
+add_compile_options(-fstack-protector-strong)
+if(ROLLBACCINE_SANITIZE)
+  add_compile_options(-fsanitize=${ROLLBACCINE_SANITIZE} -fno-sanitize-recover=all
+                      -fno-omit-frame-pointer)
+  add_link_options(-fsanitize=${ROLLBACCINE_SANITIZE})
+endif()
+set(warnings -Wall -Wextra -Wconversion -Wshadow -Wvla -Wno-missing-field-initializers
+             $<$<BOOL:${ROLLBACCINE_WERROR}>:-Werror>)
+
+find_package(Threads REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(libraries REQUIRED IMPORTED_TARGET
+                  libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson)
+pkg_check_modules(nbdkit REQUIRED nbdkit>=1.30)
+
+# Debian's inih lets a program raise the limit on a line's length.
+set(CMAKE_REQUIRED_LIBRARIES inih)
+check_symbol_exists(ini_max_line ini.h HAVE_INI_MAX_LINE)
+
+file(GLOB engine_sources CONFIGURE_DEPENDS src/*/*.c)
+add_library(engine STATIC ${engine_sources})
+target_include_directories(engine PRIVATE src PUBLIC include)
+target_compile_definitions(engine PRIVATE $<$<BOOL:${HAVE_INI_MAX_LINE}>:HAVE_INI_MAX_LINE>)
+target_compile_options(engine PRIVATE ${warnings})
+target_link_libraries(engine PUBLIC PkgConfig::libraries Threads::Threads)
+
+add_executable(rollbaccine tools/cli/main.c tools/cli/print.c)
+target_compile_options(rollbaccine PRIVATE ${warnings})
+target_link_libraries(rollbaccine PRIVATE engine)
+
+add_library(plugin MODULE plugin/plugin.c)
+set_target_properties(plugin PROPERTIES PREFIX "" OUTPUT_NAME rollbaccine
+                                        C_VISIBILITY_PRESET default)
+target_include_directories(plugin PRIVATE ${nbdkit_INCLUDE_DIRS})
+target_compile_options(plugin PRIVATE ${warnings})
+target_link_libraries(plugin PRIVATE engine)
+
+set(plugin_directory ${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins)
+install(TARGETS rollbaccine)
+install(FILES $<TARGET_FILE:plugin> DESTINATION ${plugin_directory}
+        RENAME nbdkit-rollbaccine-plugin.so)
+install(FILES README.md LICENSE TYPE DOC)
+install(DIRECTORY docs TYPE DOC)
+pkg_get_variable(nbdkit_plugin_directory nbdkit plugindir)
+install(CODE "
+  set(directory \"${plugin_directory}\")
+  cmake_path(ABSOLUTE_PATH directory BASE_DIRECTORY \"\${CMAKE_INSTALL_PREFIX}\")
+  if(directory STREQUAL \"${nbdkit_plugin_directory}\")
+    message(STATUS \"Serve a volume with: nbdkit rollbaccine disk=...\")
+  else()
+    message(STATUS \"Serve a volume with: nbdkit \${directory}/nbdkit-rollbaccine-plugin.so disk=...\")
+  endif()")
+
+if(ROLLBACCINE_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,93 @@
+/* Rollbaccine: a block device that its host cannot roll back.
+ *
+ * A function that can fail returns 0 or a negative errno, and leaves a message for the calling
+ * thread in rollbaccine_error(). The process should ignore SIGPIPE. */
+#ifndef ROLLBACCINE_H
+#define ROLLBACCINE_H
+
+#include <errno.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define ROLLBACCINE_BLOCK_BYTES 4096
+
+/* The settings were incomplete, or made no sense together. */
+#define ROLLBACCINE_WRONG_USAGE (-EDOM)
+
+const char *rollbaccine_version(void);
+const char *rollbaccine_error(void);
+
+enum rollbaccine_log_level {
+    ROLLBACCINE_LOG_INFO,
+    ROLLBACCINE_LOG_WARNING,
+    ROLLBACCINE_LOG_ERROR
+};
+
+/* Sends log lines to `sink`, from any thread, instead of to standard error. Call it first. */
+void rollbaccine_set_log(void (*sink)(int level, const char *line));
+
+/* Settings have the names of the config file's keys and of the commands' options, and override the
+ * file, which "config" names. Relative paths are resolved when they are set. */
+struct rollbaccine_settings;
+
+struct rollbaccine_settings *rollbaccine_settings_new(void);
+int rollbaccine_settings_set(struct rollbaccine_settings *settings, const char *key,
+                             const char *value);
+void rollbaccine_settings_free(struct rollbaccine_settings *settings);
+
+/* The owner's commands. On success `json` describes the outcome; release it with free(). */
+int rollbaccine_init(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_format(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_status(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_seal(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_salvage(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_configure(const struct rollbaccine_settings *settings, char **json);
+/* `progress`, which may be NULL, is told how much is done, from 0 to 1. */
+int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json,
+                      void (*progress)(void *context, double fraction), void *context);
+
+/* A backup, run on threads of its own. Starting one locks the process's memory and forbids its
+ * core dumps, as does starting a volume. */
+struct rollbaccine_backup;
+
+int rollbaccine_backup_start(struct rollbaccine_backup **backup,
+                             const struct rollbaccine_settings *settings);
+/* Frees the backup even if it fails, which means that the volume may be left unsealed. */
+int rollbaccine_backup_stop(struct rollbaccine_backup *backup);
+
+/* A volume, of which this process is the primary. */
+struct rollbaccine_volume;
+
+/* Takes the disk and checks all that can be checked, without changing anything. The process may
+ * fork between this and rollbaccine_start(). `cancelled` may be NULL. If not, any call that has to
+ * wait asks it from time to time, and fails with -ECANCELED once it returns true. */
+int rollbaccine_open(struct rollbaccine_volume **volume,
+                     const struct rollbaccine_settings *settings, bool (*cancelled)(void *context),
+                     void *context);
+
+/* Recovers the current state. Only after it succeeds may there be any I/O. */
+int rollbaccine_start(struct rollbaccine_volume *volume);
+
+/* Seals the volume if it was started, and frees it even if that fails. No I/O may be under way. */
+int rollbaccine_close(struct rollbaccine_volume *volume);
+
+uint64_t rollbaccine_size(const struct rollbaccine_volume *volume);
+
+/* Any offset and length, from any number of threads. Data that fails its check, and has no good
+ * copy, gives -EIO. A `durable` write is followed by a flush. */
+int rollbaccine_read(struct rollbaccine_volume *volume, void *bytes, size_t size, uint64_t offset);
+int rollbaccine_write(struct rollbaccine_volume *volume, const void *bytes, size_t size,
+                      uint64_t offset, bool durable);
+int rollbaccine_zero(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                     bool durable);
+
+/* Returns once every write that has returned, on any thread, cannot be rolled back. */
+int rollbaccine_flush(struct rollbaccine_volume *volume);
+
+/* Gives the length, from 1 to `size`, of the stretch at `offset` that is all known to be zeros or
+ * all not. */
+int rollbaccine_extent(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                       uint64_t *length, bool *zero);
+
+#endif

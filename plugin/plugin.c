@@ -1,0 +1,290 @@
+/* The nbdkit plugin: callbacks that pass each request to the volume. */
+#define NBDKIT_API_VERSION 2
+#include <nbdkit-plugin.h>
+
+#include <netinet/in.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#include <rollbaccine/rollbaccine.h>
+
+#define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
+#define REQUEST_BYTES_MAX (32u << 20)
+#define EXTENTS_MAX 1024
+
+static struct rollbaccine_settings *settings;
+static struct rollbaccine_volume *volume;
+/* A parameter only: the config file is the host's to edit, and this would hand it the plaintext. */
+static bool allow_remote;
+static pid_t first_pid;
+static bool daemonised;
+static atomic_bool starting;
+static atomic_bool quitting;
+/* Why there is no volume, when the server has to outlive its refusal. */
+static char *refusal;
+static bool failed;
+
+static void log_line(int level, const char *line)
+{
+    bool warning = level == ROLLBACCINE_LOG_WARNING;
+    if (level == ROLLBACCINE_LOG_ERROR)
+        nbdkit_error("%s", line);
+    else if (daemonised)
+        syslog(LOG_DAEMON | (warning ? LOG_WARNING : LOG_INFO), "rollbaccine: %s", line);
+    else
+        fprintf(stderr, "rollbaccine: %s%s\n", warning ? "warning: " : "", line);
+}
+
+/* NBD has few error numbers and nbdkit turns the rest into EINVAL, so all else is EIO. */
+static int outcome(int rc)
+{
+    if (rc == 0)
+        return 0;
+    nbdkit_error("%s", rollbaccine_error());
+    nbdkit_set_error(rc == -ECANCELED ? ESHUTDOWN : EIO);
+    return -1;
+}
+
+/* nbdkit waits for running callbacks before it exits, and a failing sleep is its only way to say
+ * that it wants to, or that the request's client has gone. */
+static bool cancelled(void *context)
+{
+    (void)context;
+    /* Before get_ready returns, nbdkit has nothing to sleep on and signals simply end it. */
+    if (quitting || !volume)
+        return quitting;
+    bool stop = nbdkit_nanosleep(0, 0) < 0;
+    if (stop && starting)
+        quitting = true;
+    return stop;
+}
+
+static void plugin_load(void)
+{
+    first_pid = getpid();
+    rollbaccine_set_log(log_line);
+    settings = rollbaccine_settings_new();
+}
+
+static int plugin_config(const char *key, const char *value)
+{
+    static const char *const keys[] = {"disk", "config",     "metadata-cache", "direct",
+                                       "wait", "log-size",   "scrub-rate",     "sync-all-writes",
+                                       "key",  "matchmaker", "backup",         "control"};
+    if (strcmp(key, "allow-remote") == 0) {
+        int allowed = nbdkit_parse_bool(value);
+        allow_remote = allowed == 1;
+        return allowed < 0 ? -1 : 0;
+    }
+    for (size_t i = 0; i < sizeof keys / sizeof keys[0]; i++)
+        if (strcmp(key, keys[i]) == 0)
+            return outcome(rollbaccine_settings_set(settings, key, value));
+    nbdkit_error("unknown parameter \"%s\"; --help lists them", key);
+    return -1;
+}
+
+/* A daemon's parent exits 0 whatever happens after the fork, so all that can fail early does. */
+static int plugin_get_ready(void)
+{
+    return outcome(rollbaccine_open(&volume, settings, cancelled, NULL));
+}
+
+static bool stderr_is_discarded(void)
+{
+    struct stat ours;
+    struct stat null;
+    return fstat(STDERR_FILENO, &ours) == 0 && stat("/dev/null", &null) == 0 &&
+           S_ISCHR(ours.st_mode) && ours.st_rdev == null.st_rdev;
+}
+
+/* The socket is listening by now, so clients wait in their handshake until recovery is done. */
+static int plugin_after_fork(void)
+{
+    daemonised = getpid() != first_pid && stderr_is_discarded();
+    starting = true;
+    int rc = rollbaccine_start(volume);
+    starting = false;
+    if (rc == 0)
+        return 0;
+    refusal = strdup(quitting ? "stopped during recovery" : rollbaccine_error());
+    nbdkit_error("%s", refusal);
+    rollbaccine_close(volume);
+    volume = NULL;
+    failed = !quitting;
+    /* Under --run our parent keeps the socket open, and its command would wait there for ever. */
+    bool captive = !daemonised && getppid() == first_pid;
+    return captive || quitting ? 0 : -1;
+}
+
+static void plugin_cleanup(void)
+{
+    if (volume && outcome(rollbaccine_close(volume)) < 0)
+        failed = true;
+    volume = NULL;
+}
+
+static void plugin_unload(void)
+{
+    plugin_cleanup();
+    rollbaccine_settings_free(settings);
+    free(refusal);
+    /* nbdkit has no other way to make its exit status say that the volume was not sealed. */
+    if (failed)
+        _exit(EXIT_FAILURE);
+}
+
+static bool peer_is_local(void)
+{
+    union {
+        struct sockaddr any;
+        struct sockaddr_in v4;
+        struct sockaddr_in6 v6;
+        struct sockaddr_storage storage;
+    } peer = {0};
+    socklen_t length = sizeof peer;
+    if (nbdkit_peer_name(&peer.any, &length) < 0)
+        return errno == ENOTSOCK;
+    const struct in6_addr *v6 = &peer.v6.sin6_addr;
+    switch (peer.any.sa_family) {
+    case AF_UNIX:
+        return true;
+    case AF_INET:
+        return ntohl(peer.v4.sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    case AF_INET6:
+        return IN6_IS_ADDR_LOOPBACK(v6) ||
+               (IN6_IS_ADDR_V4MAPPED(v6) && v6->s6_addr[12] == IN_LOOPBACKNET);
+    default:
+        return false;
+    }
+}
+
+static int plugin_preconnect(int readonly)
+{
+    (void)readonly;
+    if (allow_remote || peer_is_local())
+        return 0;
+    nbdkit_error("refused a remote client, which would get plaintext; if it is trusted, and "
+                 "nbdkit's TLS protects it, pass allow-remote=true");
+    return -1;
+}
+
+static void *plugin_open(int readonly)
+{
+    (void)readonly;
+    if (!volume)
+        nbdkit_error("%s", refusal);
+    return volume;
+}
+
+static int64_t plugin_get_size(void *handle)
+{
+    return (int64_t)rollbaccine_size(handle);
+}
+
+static int plugin_block_size(void *handle, uint32_t *minimum, uint32_t *preferred,
+                             uint32_t *maximum)
+{
+    (void)handle;
+    *minimum = 1;
+    *preferred = ROLLBACCINE_BLOCK_BYTES;
+    *maximum = REQUEST_BYTES_MAX;
+    return 0;
+}
+
+static int plugin_can(void *handle)
+{
+    (void)handle;
+    return 1;
+}
+
+static int plugin_can_fua(void *handle)
+{
+    (void)handle;
+    return NBDKIT_FUA_NATIVE;
+}
+
+static int plugin_pread(void *handle, void *bytes, uint32_t size, uint64_t offset, uint32_t flags)
+{
+    (void)flags;
+    return outcome(rollbaccine_read(handle, bytes, size, offset));
+}
+
+static int plugin_pwrite(void *handle, const void *bytes, uint32_t size, uint64_t offset,
+                         uint32_t flags)
+{
+    return outcome(rollbaccine_write(handle, bytes, size, offset, flags & NBDKIT_FLAG_FUA));
+}
+
+/* Also serves trim. It only clears entries, so it is always fast. */
+static int plugin_zero(void *handle, uint32_t size, uint64_t offset, uint32_t flags)
+{
+    return outcome(rollbaccine_zero(handle, size, offset, flags & NBDKIT_FLAG_FUA));
+}
+
+static int plugin_flush(void *handle, uint32_t flags)
+{
+    (void)flags;
+    return outcome(rollbaccine_flush(handle));
+}
+
+static int plugin_extents(void *handle, uint32_t size, uint64_t offset, uint32_t flags,
+                          struct nbdkit_extents *extents)
+{
+    uint64_t end = offset + size;
+    for (int left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : EXTENTS_MAX; left > 0 && offset < end;
+         left--) {
+        uint64_t length = 0;
+        bool zero = false;
+        if (outcome(rollbaccine_extent(handle, end - offset, offset, &length, &zero)) < 0 ||
+            nbdkit_add_extent(extents, offset, length,
+                              zero ? NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO : 0) < 0)
+            return -1;
+        offset += length;
+    }
+    return 0;
+}
+
+static struct nbdkit_plugin plugin = {
+    .name = "rollbaccine",
+    .longname = "Rollbaccine",
+    .version = ROLLBACCINE_VERSION,
+    .description = "An encrypted, replicated block device that its host cannot roll back.",
+    .config_help =
+        "disk=PATH                This node's disk (required, here or in the config).\n"
+        "config=PATH              Default /etc/rollbaccine/rollbaccine.conf.\n"
+        "metadata-cache=SIZE|all  Memory for the Merkle tree. Default 64M.\n"
+        "log-size=SIZE            Memory for writes on their way. Default 32M.\n"
+        "direct=true|false        O_DIRECT. By default on for block devices.\n"
+        "wait=SECONDS|forever     How long recovery waits for nodes. Default 60.\n"
+        "sync-all-writes=true     Treat every write as FUA.\n"
+        "scrub-rate=SIZE          Bytes a second for the background scrub. Default 32M.\n"
+        "allow-remote=true        Serve plaintext to clients on other machines.\n"
+        "key=, matchmaker=, backup=, control=  Override the config's keys.",
+    .magic_config_key = "disk",
+    .load = plugin_load,
+    .config = plugin_config,
+    .get_ready = plugin_get_ready,
+    .after_fork = plugin_after_fork,
+    .cleanup = plugin_cleanup,
+    .unload = plugin_unload,
+    .preconnect = plugin_preconnect,
+    .open = plugin_open,
+    .get_size = plugin_get_size,
+    .block_size = plugin_block_size,
+    .can_multi_conn = plugin_can,
+    .can_fast_zero = plugin_can,
+    .can_fua = plugin_can_fua,
+    .pread = plugin_pread,
+    .pwrite = plugin_pwrite,
+    .zero = plugin_zero,
+    .trim = plugin_zero,
+    .flush = plugin_flush,
+    .extents = plugin_extents,
+};
+
+NBDKIT_REGISTER_PLUGIN(plugin)

@@ -1,0 +1,10 @@
+/* The volume key in a file: 64 hexadecimal digits. */
+#pragma once
+
+#include "node/config.h"
+
+/* Makes a random key and writes it, readable only by its owner. Never overwrites. */
+int key_file_create(const char *path, struct keyring *keys);
+
+/* Loads the config's key, and checks that it is the key of the config's volume. */
+int key_file_load(const struct config *config, struct keyring *keys);

@@ -1,0 +1,44 @@
+/* The bounded in-memory log: the writes after `tail`, up to `head`. It takes no lock. */
+#pragma once
+
+#include "store/store.h"
+
+struct log {
+    struct backlog backlog;
+    uint64_t tail;
+    uint64_t head;
+    /* Chains of write indexes, newest first: one for each bucket of single blocks, and one for
+     * the writes that span several. An index at or below `tail` ends a chain, so nothing is ever
+     * taken out when the tail moves. */
+    uint64_t *buckets;
+    uint64_t spanning;
+    uint64_t *older;
+};
+
+int log_init(struct log *log, uint32_t slots, uint64_t index);
+void log_release(struct log *log);
+
+/* Empties the log, so that the next write is `index` + 1. */
+void log_restart(struct log *log, uint64_t index);
+
+static inline uint64_t log_room(const struct log *log)
+{
+    return log->backlog.slots - (log->head - log->tail);
+}
+
+/* A write and its ciphertext stay put, and may be read with no lock, until the tail passes them. */
+static inline struct write *log_write(const struct log *log, uint64_t index)
+{
+    return &log->backlog.writes[index % log->backlog.slots];
+}
+
+static inline uint8_t *log_data(const struct log *log, uint64_t index)
+{
+    return log->backlog.data + index % log->backlog.slots * BLOCK_BYTES;
+}
+
+/* Copies the write, and `data` if the write has any. There must be room. */
+void log_append(struct log *log, const struct write *write, const uint8_t *data);
+
+/* The index of the newest write to `block`, or 0 if the log has none. */
+uint64_t log_find(const struct log *log, uint64_t block);

@@ -1,0 +1,33 @@
+/* The `rollbaccine` command. */
+#pragma once
+
+#include <jansson.h>
+#include <rollbaccine/rollbaccine.h>
+
+#define EXIT_USAGE 2
+
+struct invocation {
+    /* As they were typed, for printing commands that can be pasted. */
+    const char *program;
+    const char *config;
+    const char *disk;
+    struct rollbaccine_settings *settings;
+    bool json;
+};
+
+/* Each prints a command's result for a person. */
+typedef void printer(const struct invocation *invocation, const json_t *result);
+
+printer print_init;
+printer print_format;
+printer print_status;
+printer print_scrub;
+printer print_seal;
+printer print_salvage;
+printer print_configure;
+
+/* Whether a result calls for exit status 0. */
+bool status_is_good(const json_t *result);
+bool scrub_is_good(const json_t *result);
+
+void show_progress(void *context, double fraction);

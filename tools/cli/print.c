@@ -1,0 +1,274 @@
+/* Results, as a person reads them. */
+#include <limits.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "cli.h"
+
+#define BAR_WIDTH 40
+
+static const json_t *member(const json_t *object, const char *key)
+{
+    return json_object_get(object, key);
+}
+
+static const char *text(const json_t *object, const char *key)
+{
+    const char *value = json_string_value(member(object, key));
+    return value ? value : "";
+}
+
+static long long number(const json_t *object, const char *key)
+{
+    return json_integer_value(member(object, key));
+}
+
+static bool flag(const json_t *object, const char *key)
+{
+    return json_is_true(member(object, key));
+}
+
+static void print_size(long long bytes)
+{
+    static const char *const units[] = {"KiB", "MiB", "GiB", "TiB"};
+    double size = (double)bytes / 1024;
+    size_t unit = 0;
+    for (; size >= 1024 && unit < 3; unit++)
+        size /= 1024;
+    printf("%.4g %s", size, units[unit]);
+}
+
+static void print_position(const json_t *position)
+{
+    printf("ballot %lld, write %lld", number(position, "ballot"), number(position, "index"));
+}
+
+static void print_protection(const json_t *record)
+{
+    printf("faults %lld, durability %s", number(record, "faults"), text(record, "durability"));
+}
+
+/* Prints `prefix`, then the word in a form that a shell reads back. */
+static void print_word(const char *prefix, const char *word)
+{
+    bool plain = !strpbrk(word, " \t\n\"'\\$`&|;<>()*?[]#~!{}");
+    printf("%s%s", prefix, plain ? "" : "'");
+    for (; *word; word++) {
+        if (*word == '\'')
+            fputs("'\\''", stdout);
+        else
+            putchar(*word);
+    }
+    fputs(plain ? "" : "'", stdout);
+}
+
+static void print_command(const struct invocation *invocation, const char *verb)
+{
+    print_word("  ", invocation->program);
+    printf(" %s", verb);
+    if (invocation->config)
+        print_word(" --config ", invocation->config);
+}
+
+/* A plugin beside the program is one that has not been installed, and needs its path. */
+static void print_serve_command(const struct invocation *invocation)
+{
+    char plugin[PATH_MAX];
+    snprintf(plugin, sizeof plugin, "%s.so", invocation->program);
+    bool beside = strchr(plugin, '/') && access(plugin, R_OK) == 0;
+    print_word("  nbdkit -U vol.sock ", beside ? plugin : "rollbaccine");
+    if (invocation->disk)
+        print_word(" disk=", invocation->disk);
+    if (invocation->config)
+        print_word(" config=", invocation->config);
+    printf("\n");
+}
+
+void print_init(const struct invocation *invocation, const json_t *result)
+{
+    const json_t *backups = member(result, "backups");
+    printf("Made volume %s: ", text(result, "volume"));
+    print_size(number(result, "size_bytes"));
+    printf(", ");
+    print_protection(member(result, "record"));
+    printf(".\n  config      %s\n  key         %s (keep a copy: without it the data is gone)\n"
+           "  matchmaker  %s\n",
+           text(result, "config"), text(result, "key"), text(result, "matchmaker"));
+    if (strncmp(text(result, "matchmaker"), "file:", strlen("file:")) == 0)
+        printf("A file matchmaker is only as safe from rollback as the place where it is kept.\n");
+    for (size_t i = 0; i < json_array_size(backups); i++) {
+        const char *address = json_string_value(json_array_get(backups, i));
+        printf("\nFor the backup at %s, with the config and the key:\n", address);
+        print_command(invocation, "format");
+        printf(" --disk backup%zu.img\n", i + 1);
+        print_command(invocation, "backup");
+        printf(" --disk backup%zu.img", i + 1);
+        print_word(" --listen ", address);
+        printf(" &\n");
+    }
+    printf("\nServe the volume, and attach it:\n");
+    print_serve_command(invocation);
+    printf("  nbd-client -unix vol.sock /dev/nbd0 -b 4096\n");
+}
+
+void print_format(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    printf("%s is an empty member of volume %s. Start a backup or the primary on it.\n",
+           text(result, "disk"), text(result, "volume"));
+}
+
+static void print_node(const char *name, const json_t *node)
+{
+    const json_t *scrub = member(node, "scrub");
+    printf("%-9s %s%s", name, strcmp(name, "backup") == 0 ? text(node, "address") : "",
+           strcmp(name, "backup") == 0 ? ": " : "");
+    if (!flag(node, "reachable")) {
+        printf("not answering (%s)\n", text(node, "problem"));
+        return;
+    }
+    if (text(node, "link")[0])
+        printf("%s, %lld writes behind, ", text(node, "link"), number(node, "lag_writes"));
+    if (flag(node, "partial"))
+        printf("no whole state yet");
+    else
+        print_position(member(node, "position"));
+    if (number(scrub, "damaged_blocks") > 0)
+        printf("; repaired %lld of %lld damaged blocks", number(scrub, "repaired_blocks"),
+               number(scrub, "damaged_blocks"));
+    if (flag(scrub, "running"))
+        printf("; scrub %.0f%%", 100 * json_number_value(member(scrub, "progress")));
+    printf("\n");
+    if (text(node, "problem")[0])
+        printf("          %s\n", text(node, "problem"));
+}
+
+static void print_record(const json_t *record)
+{
+    printf("record    ");
+    print_protection(record);
+    printf(", ballot %lld", number(record, "ballot"));
+    if (flag(record, "sealed") || strcmp(text(record, "durability"), "anchored") == 0) {
+        printf("; %s at ", flag(record, "sealed") ? "sealed" : "anchored");
+        print_position(member(record, "anchor"));
+    }
+    printf("\n");
+    if (number(record, "salvages") > 0)
+        printf("          salvaged %lld time%s: writes from before may have been rolled back\n",
+               number(record, "salvages"), number(record, "salvages") == 1 ? "" : "s");
+}
+
+void print_status(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    const json_t *backups = member(result, "backups");
+    printf("%s: %s\n\nvolume    %s, ", text(result, "condition"), text(result, "summary"),
+           text(result, "volume"));
+    print_size(number(result, "size_bytes"));
+    printf("\n");
+    if (json_is_object(member(result, "record")))
+        print_record(member(result, "record"));
+    if (flag(member(result, "primary"), "reachable"))
+        print_node("primary", member(result, "primary"));
+    else
+        printf("primary   none answers on this machine\n");
+    for (size_t i = 0; i < json_array_size(backups); i++)
+        print_node("backup", json_array_get(backups, i));
+}
+
+bool status_is_good(const json_t *result)
+{
+    return flag(result, "healthy");
+}
+
+/* The primary, then each backup, then NULL. */
+static const json_t *scrubbed_node(const json_t *result, size_t which)
+{
+    return which == 0 ? member(result, "primary")
+                      : json_array_get(member(result, "backups"), which - 1);
+}
+
+void print_scrub(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    const json_t *node;
+    for (size_t i = 0; (node = scrubbed_node(result, i)); i++) {
+        printf("%s%s: ", i == 0 ? "primary" : "backup ", i == 0 ? "" : text(node, "address"));
+        if (!flag(node, "scrubbed")) {
+            printf("not scrubbed (%s)\n", text(node, "problem"));
+            continue;
+        }
+        print_size(number(node, "checked_blocks") * ROLLBACCINE_BLOCK_BYTES);
+        printf(" checked, %lld blocks repaired, %lld with no good copy\n",
+               number(node, "repaired_blocks"), number(node, "unrepaired_blocks"));
+    }
+}
+
+bool scrub_is_good(const json_t *result)
+{
+    bool any = false;
+    const json_t *node;
+    for (size_t i = 0; (node = scrubbed_node(result, i)); i++) {
+        if (number(node, "unrepaired_blocks") > 0)
+            return false;
+        any |= flag(node, "scrubbed");
+    }
+    return any;
+}
+
+void show_progress(void *context, double fraction)
+{
+    (void)context;
+    char bar[BAR_WIDTH + 1] = "";
+    memset(bar, '#', (size_t)(fraction * BAR_WIDTH));
+    if (fraction < 1)
+        fprintf(stderr, "\r[%-*s] %3.0f%%", BAR_WIDTH, bar, 100 * fraction);
+    else
+        fprintf(stderr, "\r%*s\r", BAR_WIDTH + 7, "");
+}
+
+void print_seal(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    printf("%s at ", flag(result, "changed") ? "Sealed" : "Already sealed");
+    print_position(member(member(result, "record"), "anchor"));
+    printf(". Any disk with that state can start as the primary.\n");
+}
+
+void print_salvage(const struct invocation *invocation, const json_t *result)
+{
+    const json_t *disk = member(result, "disk");
+    const json_t *record = member(result, "record");
+    bool usable = !flag(disk, "partial") && number(member(disk, "position"), "ballot") > 0;
+    printf("disk      ");
+    if (usable)
+        print_position(member(disk, "position"));
+    else
+        printf("%s", flag(disk, "partial") ? "holds no whole state" : "is empty");
+    printf("%s\n", flag(disk, "damaged") ? ", with lost blocks" : "");
+    if (json_is_object(record))
+        print_record(record);
+    else
+        printf("record    lost\n");
+    if (text(result, "backup_ahead")[0])
+        printf("backup    %s holds a later state than this disk\n", text(result, "backup_ahead"));
+    if (flag(result, "changed")) {
+        printf("\nThis disk's state is now the volume's. Start the backups, then:\n");
+        print_serve_command(invocation);
+    } else if (usable) {
+        printf("\nNothing was changed. Nothing can prove that this state is the latest: compare "
+               "every node's\ndisk, and on the furthest repeat this with "
+               "--accept-possible-rollback.\n");
+    } else {
+        printf("\nNothing was changed. Try another node's disk.\n");
+    }
+}
+
+void print_configure(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    printf("The volume now has ");
+    print_protection(member(result, "record"));
+    printf(".\n");
+}
