@@ -12,6 +12,7 @@
 #define PROGRESS_INTERVAL_MS 5000
 /* A round after the first only mends what this node's disk damaged during the one before. */
 #define ROUNDS_MAX 4
+#define STAGED_WRITES_PER_SLOT 8
 #define BUFFER_BYTES ((TREE_LEVELS * MESSAGE_PAGES_MAX + MESSAGE_WRITES_MAX) * BLOCK_BYTES)
 
 struct install {
@@ -42,9 +43,15 @@ struct install {
     uint64_t next_progress_ms;
 };
 
-static size_t stage_capacity(const struct install *install)
+static size_t stage_bytes_max(const struct install *install)
 {
-    return install->replica->log.backlog.slots;
+    return install->replica->log.backlog.slots * BLOCK_BYTES;
+}
+
+/* More than the log holds, because one trim there can be many runs of zeros here. */
+static size_t stage_writes_max(const struct install *install)
+{
+    return install->replica->log.backlog.slots * (size_t)STAGED_WRITES_PER_SLOT;
 }
 
 /* The differences take the ordinary write path, so a crash or a lost source keeps what was moved,
@@ -79,10 +86,10 @@ static int stage(struct install *install, struct write write, const uint8_t *dat
         last->count += write.count;
         return 0;
     }
-    size_t limit = stage_capacity(install);
-    if (install->overwriting)
-        limit = min_u64(limit, MESSAGE_WRITES_MAX);
-    int rc = install->staged_count >= limit ? commit(install) : 0;
+    bool full = install->staged_count == stage_writes_max(install) ||
+                (has_data && install->staged_bytes == stage_bytes_max(install)) ||
+                (install->overwriting && install->staged_count >= MESSAGE_WRITES_MAX);
+    int rc = full ? commit(install) : 0;
     if (rc < 0)
         return rc;
     install->staged[install->staged_count++] = write;
@@ -96,7 +103,9 @@ static int stage(struct install *install, struct write write, const uint8_t *dat
 static int meet_damage(struct install *install, uint64_t block)
 {
     install->met_damage = true;
-    return install->request->strict ? fail(-EBADMSG, "its block %" PRIu64 " is damaged", block) : 0;
+    return install->request->offer.strict
+               ? fail(-EBADMSG, "block %" PRIu64 " is damaged at the source", block)
+               : 0;
 }
 
 static void show_progress(struct install *install, uint64_t block)
@@ -262,8 +271,8 @@ static int copy_state(struct replica *replica, const struct install_request *req
     install->request = request;
     install->cipher = cipher_new(replica->keys);
     install->buffer = memory_buffer(BUFFER_BYTES);
-    install->staged = memory_new(stage_capacity(install) * sizeof *install->staged);
-    install->staged_data = memory_map(stage_capacity(install) * BLOCK_BYTES);
+    install->staged = memory_new(stage_writes_max(install) * sizeof *install->staged);
+    install->staged_data = memory_map(stage_bytes_max(install));
     install->overwriting = replica_state(replica).partial;
     install->next_progress_ms = clock_ms() + PROGRESS_INTERVAL_MS;
 
@@ -272,7 +281,7 @@ static int copy_state(struct replica *replica, const struct install_request *req
     mutex_lock(&replica->lock);
     *request->copied_blocks += install->copied_blocks;
     mutex_unlock(&replica->lock);
-    memory_unmap(install->staged_data, stage_capacity(install) * BLOCK_BYTES);
+    memory_unmap(install->staged_data, stage_bytes_max(install));
     free(install->staged);
     memory_unmap(install->buffer, BUFFER_BYTES);
     cipher_free(install->cipher);

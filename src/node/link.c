@@ -77,10 +77,17 @@ static int send_offer(struct session *session, struct offer offer)
 {
     struct primary *primary = session->primary;
     struct source source = {&primary->replica, repair_borrow, primary};
+    if (primary->served)
+        offer.strict = membership_may_heal(primary);
     mutex_unlock(session->lock);
     int rc = source_offer(session->peer, session->ballot, &offer, source_answer, &source,
                           &session->report);
     mutex_lock(session->lock);
+    const struct scrub_report *scrub = &primary->scrub.report;
+    if (rc == -EBADMSG)
+        session->link->damage_ballot = session->ballot;
+    if (rc == -EBADMSG && scrub->passes_started == scrub->passes_finished)
+        scrub_command(&primary->scrub);
     return rc;
 }
 
@@ -207,8 +214,7 @@ static int run_session(struct link *link)
 static void note_failure(struct link *link)
 {
     const struct primary *primary = link->primary;
-    if (!link->problem[0] && link->address[0] && primary->phase == PHASE_SERVING &&
-        !primary->closing)
+    if (!link->problem[0] && link->address[0] && !primary->closing && primary->phase != PHASE_REPLACED)
         notice(NOTICE_WARNING, "backup %s: %s", link->address, error_text());
     text_copy(link->problem, sizeof link->problem, error_text());
 }

@@ -119,6 +119,14 @@ static bool gather_installed(const struct primary *primary, struct configuration
     return trying;
 }
 
+static bool offer_was_refused(const struct primary *primary)
+{
+    for (size_t i = 0; i < BACKUPS_MAX; i++)
+        if (primary->links[i].damage_ballot == primary->ballot)
+            return true;
+    return false;
+}
+
 static int fail_for_lack_of_backups(const struct primary *primary, int rc)
 {
     char text[ERROR_BYTES] = "";
@@ -145,6 +153,8 @@ static int await_installed(struct primary *primary, struct configuration *config
             stragglers_end_ms = min_u64(stragglers_end_ms, clock_ms() + STRAGGLER_MS);
             if (!trying || clock_ms() >= stragglers_end_ms)
                 return 0;
+        } else if (!trying && !primary->served && offer_was_refused(primary)) {
+            return fail_for_lack_of_backups(primary, -EBADMSG);
         } else if (!trying && clock_ms() >= patience->deadline_ms) {
             return fail_for_lack_of_backups(primary, -ETIMEDOUT);
         }
@@ -350,6 +360,19 @@ uint32_t membership_present(const struct primary *primary)
     for (uint32_t i = 0; i < primary->quorum.configuration.backup_count; i++)
         present += is_present(&primary->members[i]);
     return present;
+}
+
+bool membership_may_heal(const struct primary *primary)
+{
+    const struct configuration *configuration = &primary->quorum.configuration;
+    bool all_heard = true;
+    bool any_member = false;
+    for (size_t i = 0; i < BACKUPS_MAX; i++) {
+        const struct link *link = &primary->links[i];
+        all_heard &= !link->address[0] || link->identified;
+        any_member |= link->identified && configuration_find(configuration, &link->identity) >= 0;
+    }
+    return !all_heard || (any_member && primary->scrub.report.unrepaired_blocks == 0);
 }
 
 /* The record's addresses must be right too: a recovery may have nothing else to go by. */

@@ -68,7 +68,9 @@ int peer_receive(struct peer *peer, struct message *message, uint64_t timeout_ms
     if (rc < 0)
         return rc;
     peer->heard_ms = clock_ms();
-    return message->type == MESSAGE_FAILURE ? fail(-EREMOTE, "%s", message->reason) : 0;
+    if (message->type != MESSAGE_FAILURE)
+        return 0;
+    return fail(message->failure.met_damage ? -EBADMSG : -EREMOTE, "%s", message->failure.reason);
 }
 
 int peer_expect(struct peer *peer, struct message *message, enum message_type type,
@@ -80,12 +82,11 @@ int peer_expect(struct peer *peer, struct message *message, enum message_type ty
     return rc;
 }
 
-int peer_send_failure(struct peer *peer, int rc)
+void peer_send_failure(struct peer *peer, int rc)
 {
-    struct message message = {.type = MESSAGE_FAILURE};
-    text_copy(message.reason, sizeof message.reason, error_text());
+    struct message message = {.type = MESSAGE_FAILURE, .failure.met_damage = rc == -EBADMSG};
+    text_copy(message.failure.reason, REASON_BYTES, error_text());
     peer_send(peer, &message);
-    return fail(rc, "%s", message.reason);
 }
 
 int peer_ask(struct peer *peer, enum message_type type, uint64_t ballot,

@@ -36,13 +36,14 @@ void peer_close(struct peer **peer);
 /* One thread may send while another receives. */
 int peer_send(struct peer *peer, const struct message *message);
 
-/* The message points into the peer until the next receive. A FAILURE becomes -EREMOTE. */
+/* The message points into the peer until the next receive. A FAILURE becomes -EREMOTE, or -EBADMSG
+ * if it is about damage. */
 int peer_receive(struct peer *peer, struct message *message, uint64_t timeout_ms);
 int peer_expect(struct peer *peer, struct message *message, enum message_type type,
                 uint64_t timeout_ms);
 
-/* Tells the peer this thread's error text, and returns `rc`. */
-int peer_send_failure(struct peer *peer, int rc);
+/* Tells the peer of the failure `rc`, with this thread's error text. */
+void peer_send_failure(struct peer *peer, int rc);
 
 /* Sends a QUERY, PROMISE, SETTLE or SCRUB and reads the report. `proposer` is for PROMISE. */
 int peer_ask(struct peer *peer, enum message_type type, uint64_t ballot,

@@ -22,7 +22,7 @@ void primary_set_phase(struct primary *primary, enum phase phase)
     if (primary->phase == PHASE_REPLACED)
         return;
     primary->phase = phase;
-    primary->replica.frozen = phase != PHASE_SERVING;
+    primary->replica.frozen = primary->served && phase != PHASE_SERVING;
     primary->replica.closed = phase == PHASE_REPLACED;
     cond_wake(&primary->changed);
     cond_wake(&primary->acknowledged);

@@ -30,6 +30,8 @@ struct link {
     enum standing standing;
     uint64_t installed_ballot;
     uint64_t failed_ballot;
+    /* The last ballot in which the backup refused our state as damaged. */
+    uint64_t damage_ballot;
     char problem[REASON_BYTES];
 
     /* While streaming. */
@@ -152,13 +154,17 @@ int recovery_run(struct primary *primary);
 /* Gives the links the config's addresses, and returns those. */
 struct address_list membership_reload(struct primary *primary);
 /* R7: installs `offer` on the backups in `ballot`, which this node's state is already labelled
- * with, and activates. Fails with -ETIMEDOUT only while no copy is under way. */
+ * with, and activates. Fails with -ETIMEDOUT only while no copy is under way. In a recovery, fails
+ * with -EBADMSG if too few would take a strict offer. */
 int membership_activate(struct primary *primary, const struct offer *offer,
                         struct patience *patience);
 /* Reads the record, and steps down unless R9's condition holds. */
 int membership_confirm(struct primary *primary, const struct patience *patience);
 /* Lock held. How many members are connected and answering. */
 uint32_t membership_present(const struct primary *primary);
+/* Lock held. Whether damage on this disk may yet be repaired from a member. Until then no backup
+ * may take it on: a damaged newcomer could displace the last sound copy. */
+bool membership_may_heal(const struct primary *primary);
 /* Lock held. Lets the log drop what no member needs. */
 void membership_release_log(struct primary *primary);
 /* R9: the thread that takes backups in and drops them. */

@@ -149,17 +149,12 @@ static int take_state(struct recovery *recovery, struct candidate *source,
         .source = source ? source->peer : NULL,
         .ballot = primary->ballot,
         .offer = *offer,
-        .strict = source && !offer->origin.damaged &&
-                  !spoiled_has(&recovery->spoiled, &source->report.identity),
+
         .copied_blocks = &primary->copied_blocks,
     };
     int rc = install_state(&primary->replica, &request);
     if (!source)
         return rc;
-    if (rc == -EBADMSG) {
-        spoiled_add(&recovery->spoiled, &source->report.identity);
-        recovery->progressed = true;
-    }
     struct report report;
     if (rc == 0)
         rc = source_offer(source->peer, primary->ballot, offer, source_answer,
@@ -173,6 +168,7 @@ static int choose_and_activate(struct recovery *recovery)
     const struct record *record = &recovery->record;
     struct patience patience = patience_renewed(&primary->caller, DISK_WAIT_MS);
     int rc = replica_settle(&primary->replica, &patience);
+recovery->final = rc == -EMEDIUMTYPE;
     if (rc == 0)
         rc = register_ballot(recovery);
     if (rc < 0)
@@ -184,11 +180,14 @@ static int choose_and_activate(struct recovery *recovery)
     if (rc < 0)
         return rc;
 
-    struct offer offer = {record->lineage, record->volume_blocks,
-                          source ? source->report.state : own, false};
+    struct offer offer = offer_from(record, source, &own, &recovery->spoiled);
     rc = take_state(recovery, source, &offer);
     if (rc == 0)
         rc = membership_activate(primary, &offer, &recovery->patience);
+    if (rc == -EBADMSG && offer.strict) {
+        spoiled_add(&recovery->spoiled, source);
+        recovery->progressed = true;
+    }
     if (rc == 0)
         notice(NOTICE_INFO,
                "serving %s at ballot %" PRIu64 ", write %" PRIu64 ": the %s state "

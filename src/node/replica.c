@@ -232,7 +232,7 @@ static int run_job(struct replica *replica, const struct job *job, struct patien
     mutex_lock(&replica->lock);
     while (!job->mark || *job->mark < job->index) {
         if (!replica->busy && (!replica->problem[0] || clock_ms() >= replica->retry_ms)) {
-            if ((rc = try_job(replica, job)) >= 0)
+            if ((rc = try_job(replica, job)) >= 0 || rc == -EMEDIUMTYPE)
                 break;
         } else if ((rc = patience_wait(patience, &replica->progress, &replica->lock)) < 0) {
             error_set("%s",

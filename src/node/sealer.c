@@ -18,21 +18,26 @@ static int relay(void *context, struct peer *peer, const struct message *request
 }
 
 /* The source goes first, as R6 asks. The seal needs only that one; the rest is redundancy. */
-static int spread(struct survey *survey, const struct record *record, struct candidate *source)
+static int spread(struct survey *survey, struct offer offer, struct candidate *source)
 {
-    struct offer offer = {record->lineage, record->volume_blocks, source->report.state, false};
     struct report report;
     int rc = source_offer(source->peer, survey->ballot, &offer, relay, source->peer, &report);
     for (size_t i = 0; rc == 0 && i < survey->count; i++) {
         struct candidate *other = &survey->candidates[i];
-        if (other->peer && !identity_equal(&other->report.identity, &source->report.identity) &&
-            source_offer(other->peer, survey->ballot, &offer, relay, source->peer, &report) < 0)
+        if (!other->peer || identity_equal(&other->report.identity, &source->report.identity))
+            continue;
+        rc = source_offer(other->peer, survey->ballot, &offer, relay, source->peer, &report);
+        if (rc < 0 && rc != -EBADMSG) {
             notice(NOTICE_WARNING, "backup %s was left behind: %s", other->address, error_text());
+            rc = 0;
+        }
     }
     return rc;
 }
 
-static int seal_from(struct survey *survey, struct registry *registry, struct record *record)
+/* Fails with -EUCLEAN if the source proved damaged, and another might do. */
+static int seal_from(struct survey *survey, struct registry *registry, struct record *record,
+                     struct spoiled *spoiled)
 {
     for (size_t i = 0; i < survey->count; i++)
         if (survey->candidates[i].peer && survey->candidates[i].report.driven)
@@ -41,18 +46,21 @@ static int seal_from(struct survey *survey, struct registry *registry, struct re
     struct candidate *source = NULL;
     struct change change = {.kind = CHANGE_REGISTER};
     random_bytes(change.author.bytes, IDENTITY_BYTES);
-    int rc = survey_elect(survey, record, NULL, NULL, &source);
+    int rc = survey_elect(survey, record, NULL, spoiled, &source);
     if (rc == 0)
         rc = registry_change(registry, &change, record, &survey->patience);
     if (rc < 0 || record->sealed)
         return rc;
 
     survey_canvass(survey, record->ballot, &change.author);
-    rc = survey_elect(survey, record, NULL, NULL, &source);
-    if (rc == 0)
-        rc = spread(survey, record, source);
+    rc = survey_elect(survey, record, NULL, spoiled, &source);
     if (rc < 0)
         return rc;
+    rc = spread(survey, offer_from(record, source, NULL, spoiled), source);
+    if (rc == -EBADMSG)
+        spoiled_add(spoiled, source);
+    if (rc < 0)
+        return rc == -EBADMSG ? -EUCLEAN : rc;
     change.kind = CHANGE_SEAL_CHOSEN;
     change.ballot = record->ballot;
     change.position = (struct position){record->ballot, source->report.state.position.index};
@@ -62,7 +70,7 @@ static int seal_from(struct survey *survey, struct registry *registry, struct re
 }
 
 static int seal_through(const struct seal_request *request, struct registry *registry,
-                        struct record *record)
+                        struct record *record, struct spoiled *spoiled)
 {
     struct patience patience = patience_for(FOREVER);
     int rc = registry_read(registry, record, &patience);
@@ -78,7 +86,7 @@ static int seal_through(const struct seal_request *request, struct registry *reg
     }
     struct survey *survey =
         survey_take(request->config, &backups, record, request->keys, &patience);
-    rc = seal_from(survey, registry, record);
+    rc = seal_from(survey, registry, record, spoiled);
     survey_free(survey);
     return rc;
 }
@@ -87,8 +95,9 @@ int seal_survivors(const struct seal_request *request, struct record *record)
 {
     struct registry registry;
     int rc = registry_open(&registry, request->config, request->keys);
-    if (rc == 0)
-        rc = seal_through(request, &registry, record);
+    struct spoiled spoiled = {0};
+    for (bool again = rc == 0; again; again = rc == -EUCLEAN && spoiled.count <= CANDIDATES_MAX)
+        rc = seal_through(request, &registry, record, &spoiled);
     registry_release(&registry);
     return rc;
 }

@@ -109,17 +109,29 @@ uint64_t survey_highest_ballot(const struct survey *survey)
     return highest;
 }
 
-void spoiled_add(struct spoiled *spoiled, const struct identity *identity)
+static const struct identity own_identity;
+
+void spoiled_add(struct spoiled *spoiled, const struct candidate *source)
 {
-    spoiled->identities[spoiled->count++ % COUNT_OF(spoiled->identities)] = *identity;
+    spoiled->identities[spoiled->count++ % COUNT_OF(spoiled->identities)] =
+        source ? source->report.identity : own_identity;
 }
 
-bool spoiled_has(const struct spoiled *spoiled, const struct identity *identity)
+static bool spoiled_has(const struct spoiled *spoiled, const struct identity *identity)
 {
-    for (size_t i = 0; spoiled && i < min_u64(spoiled->count, COUNT_OF(spoiled->identities)); i++)
+    for (size_t i = 0; i < min_u64(spoiled->count, COUNT_OF(spoiled->identities)); i++)
         if (identity_equal(&spoiled->identities[i], identity))
             return true;
     return false;
+}
+
+struct offer offer_from(const struct record *record, const struct candidate *source,
+                        const struct state *own, const struct spoiled *spoiled)
+{
+    struct offer offer = {record->lineage, record->volume_blocks,
+                          source ? source->report.state : *own};
+    offer.strict = !spoiled_has(spoiled, source ? &source->report.identity : &own_identity);
+    return offer;
 }
 
 static void append_position(char *text, size_t size, struct position position)
@@ -186,7 +198,7 @@ int survey_elect(struct survey *survey, const struct record *record, const struc
     size_t count = 0;
     if (own) {
         voters[count] = NULL;
-        votes[count++] = (struct vote){.state = *own};
+        votes[count++] = (struct vote){own_identity, *own, spoiled_has(spoiled, &own_identity)};
     }
     for (size_t i = 0; i < survey->count; i++) {
         const struct report *report = &survey->candidates[i].report;

@@ -57,5 +57,9 @@ uint64_t survey_highest_ballot(const struct survey *survey);
 int survey_elect(struct survey *survey, const struct record *record, const struct state *own,
                  const struct spoiled *spoiled, struct candidate **source);
 
-void spoiled_add(struct spoiled *spoiled, const struct identity *identity);
-bool spoiled_has(const struct spoiled *spoiled, const struct identity *identity);
+/* `source` is NULL for the node's own disk. */
+void spoiled_add(struct spoiled *spoiled, const struct candidate *source);
+
+/* The offer of the source's state. It is strict unless that state was chosen in spite of damage. */
+struct offer offer_from(const struct record *record, const struct candidate *source,
+                        const struct state *own, const struct spoiled *spoiled);

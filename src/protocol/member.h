@@ -16,6 +16,8 @@ struct offer {
     struct state origin;
     /* The proposer is still writing, so this copy only brings the backup closer. */
     bool rough;
+    /* Refuse the state at its first damaged page or block: a sound one may yet be found. */
+    bool strict;
 };
 
 /* Makes the promise, unless a higher one stands. A proposer may ask again for its own. */

@@ -100,6 +100,7 @@ static void put_offer(struct writer *out, const struct offer *offer)
     put_u64(out, offer->volume_blocks);
     put_state(out, &offer->origin);
     put_u8(out, offer->rough);
+    put_u8(out, offer->strict);
 }
 
 static void get_offer(struct reader *in, struct offer *offer)
@@ -108,6 +109,7 @@ static void get_offer(struct reader *in, struct offer *offer)
     offer->volume_blocks = get_u64(in);
     get_state(in, &offer->origin);
     offer->rough = get_bool(in);
+    offer->strict = get_bool(in);
 }
 
 static void put_list(struct writer *out, const struct write_list *list)
@@ -209,7 +211,8 @@ void message_encode(const struct message *message, struct writer *out)
     put_u64(out, message->ballot);
     switch (message->type) {
     case MESSAGE_FAILURE:
-        put_text(out, message->reason);
+        put_u8(out, message->failure.met_damage);
+        put_text(out, message->failure.reason);
         break;
     case MESSAGE_REPORT:
         put_report(out, &message->report);
@@ -249,7 +252,8 @@ static void get_body(struct reader *in, uint64_t volume_blocks, struct message *
 {
     switch (message->type) {
     case MESSAGE_FAILURE:
-        get_text(in, message->reason, REASON_BYTES);
+        message->failure.met_damage = get_bool(in);
+        get_text(in, message->failure.reason, REASON_BYTES);
         break;
     case MESSAGE_REPORT:
         get_report(in, &message->report);

@@ -101,6 +101,12 @@ struct wants {
     struct range ranges[MESSAGE_RANGES_MAX];
 };
 
+struct failure_message {
+    /* A strict offer was refused, because the state offered is damaged. */
+    bool met_damage;
+    char reason[REASON_BYTES];
+};
+
 struct writes_message {
     uint64_t first_index;
     uint64_t ticket;
@@ -143,7 +149,7 @@ struct message {
     enum message_type type;
     uint64_t ballot;
     union {
-        char reason[REASON_BYTES];
+        struct failure_message failure;
         struct report report;
         struct identity proposer;
         struct offer offer;

@@ -43,7 +43,7 @@ static int scan_again(struct scan *scan)
 {
     int rc = scan_next(scan);
     if (rc == 0)
-        return fail(-EIO, "%s: the journal changed while it was being read",
+        return fail(-EMEDIUMTYPE, "%s: changed while its journal was being read; start again",
                     disk_name(scan->journal->disk));
     return rc < 0 ? rc : 0;
 }

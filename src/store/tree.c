@@ -99,10 +99,15 @@ static bool is_fill(const uint8_t *bytes, size_t size)
 }
 
 /* What lies past the end of the volume is always zero, even under a lost page. */
+static size_t bytes_inside(const struct tree *tree, struct page_id id)
+{
+uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
+return min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
+}
+
 static void fill_page(const struct tree *tree, struct page_id id, uint8_t fill, uint8_t *page)
 {
-    uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
-    size_t inside = min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
+size_t inside = bytes_inside(tree, id);
     memset(page, fill, inside);
     memset(page + inside, ZERO_FILL, BLOCK_BYTES - inside);
 }
@@ -236,7 +241,7 @@ static void refresh(struct tree *tree, struct frame *frame)
             struct frame *child = page_cache_find(&tree->cache, id);
             ensure(child != NULL);
             refresh(tree, child);
-            if (is_fill(child->page, BLOCK_BYTES))
+            if (is_fill(child->page, bytes_inside(tree, id)))
                 memset(hash_of(child), child->page[0], HASH_BYTES);
             else
                 hash_bytes(child->page, BLOCK_BYTES, hash_of(child));
@@ -381,7 +386,7 @@ int tree_write_dirty(struct tree *tree)
         for (; next < tree->dirty_count && count < WRITE_BATCH_PAGES; next++) {
             const struct frame *frame = tree->dirty[next];
             uint64_t block = layout_page_block(&tree->layout, frame->id) + frame->slot;
-            if (!is_fill(frame->page, BLOCK_BYTES))
+            if (!is_fill(frame->page, bytes_inside(tree, frame->id)))
                 requests[count++] = (struct disk_io){block, 1, frame->page};
         }
         int rc = disk_write(tree->disk, requests, count);

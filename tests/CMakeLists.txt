@@ -1,0 +1,8 @@
+include_directories(${PROJECT_SOURCE_DIR}/src)
+
+# The simulator's own definitions come first, so the linker leaves the engine's threads, clock,
+# memory, randomness, disk, channel and matchmaker in the archive.
+file(GLOB simulator_sources CONFIGURE_DEPENDS sim/*.c)
+add_executable(simulate ${simulator_sources})
+target_compile_options(simulate PRIVATE -Wall)
+target_link_libraries(simulate PRIVATE engine)

@@ -1,0 +1,36 @@
+/* Holds a history to block device crash consistency, as defined by Chu et al. (arXiv 2505.04014).
+ * It sees only what clients saw, and shares no code with the engine.
+ *
+ * An era is the life of one primary, from when it starts serving. Within an era each block must be
+ * a linearizable register, and each era must start from a durable cut of the one before: a cut
+ * that has every write that a completed flush followed. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define CHECKED_BLOCKS 128
+
+enum operation_kind {
+    OPERATION_READ,
+    OPERATION_WRITE,
+    OPERATION_FLUSH
+};
+
+void history_reset(void);
+
+/* Eras are ordered by `rank`, which need not be the order in which they are begun here. */
+size_t history_begin_era(uint64_t rank);
+
+/* The latest era ended with every node losing power, under a durability that lets flushes be lost
+ * then. They must still be lost from the end. */
+void history_forgive_last_flushes(void);
+
+/* Each write has its own value, except that zero may be written any number of times. An operation
+ * that fails is left without a response. */
+size_t history_invoke(size_t era, enum operation_kind kind, size_t block, uint64_t value);
+void history_respond(size_t operation, uint64_t value_read);
+
+/* Returns NULL, or what is wrong. */
+const char *history_check(void);

@@ -1,0 +1,161 @@
+/* Clients: random requests to a primary, each recorded for the checker. */
+#include <errno.h>
+
+#include "cluster.h"
+
+#define CLIENTS_MAX 3
+#define WORDS (BLOCK_BYTES / sizeof(uint64_t))
+
+struct request {
+    struct node *node;
+    size_t first;
+    size_t count;
+    size_t operations[CHECKED_BLOCKS];
+    uint64_t data[RUN_BLOCKS][WORDS];
+};
+
+static bool succeeded(struct node *node, int rc)
+{
+    if (rc == 0)
+        return true;
+    trace("request fails: %s", error_text());
+    bool replaced = strstr(error_text(), "replaced") || strstr(error_text(), "no more writes");
+    /* A read that was being repaired reports the damage, so ask what became of the primary. */
+    struct run run;
+    char reason[ERROR_BYTES];
+    memcpy(reason, error_text(), strlen(error_text()) + 1);
+    replaced |= primary_extent(node->primary, 0, 1, &run) < 0;
+    node->failed |= replaced;
+    if (!replaced && !node->stop_requested && !cluster->errors_allowed)
+        world_fail("a client got an error: %s", reason);
+    return false;
+}
+
+static uint64_t offset_of(size_t checked)
+{
+    return cluster->blocks[checked] * BLOCK_BYTES;
+}
+
+static void invoke_all(struct request *request, enum operation_kind kind, bool with_values)
+{
+    for (size_t i = 0; i < request->count; i++) {
+        uint64_t value = with_values ? ++cluster->next_value : 0;
+        for (size_t word = 0; with_values && word < WORDS; word++)
+            request->data[i][word] = value;
+        request->operations[i] =
+            history_invoke(request->node->era, kind, request->first + i, value);
+    }
+}
+
+static void read_run(struct request *request)
+{
+    struct node *node = request->node;
+    invoke_all(request, OPERATION_READ, false);
+    if (!succeeded(node, primary_read(node->primary, (uint8_t *)request->data,
+                                      offset_of(request->first), request->count * BLOCK_BYTES)))
+        return;
+    for (size_t i = 0; i < request->count; i++) {
+        const uint64_t *words = request->data[i];
+        if (memcmp(words, words + 1, BLOCK_BYTES - sizeof words[0]) != 0)
+            world_fail("block %zu read as something that nobody wrote", request->first + i);
+        history_respond(request->operations[i], words[0]);
+        trace("read %zu = %" PRIu64, request->first + i, words[0]);
+    }
+}
+
+/* What an extent calls zeros counts as having been read as zeros. */
+static void read_extent(struct request *request)
+{
+    struct node *node = request->node;
+    struct run run;
+    invoke_all(request, OPERATION_READ, false);
+    if (!succeeded(node, primary_extent(node->primary, cluster->blocks[request->first],
+                                        request->count, &run)))
+        return;
+    for (size_t i = 0; run.kind == RUN_ZERO && i < run.count; i++)
+        history_respond(request->operations[i], 0);
+}
+
+static void write_run(struct request *request, bool zeros)
+{
+    struct node *node = request->node;
+    uint64_t offset = offset_of(request->first);
+    uint64_t size = offset_of(request->first + request->count - 1) + BLOCK_BYTES - offset;
+    trace("write %zu+%zu = %" PRIu64, request->first, request->count,
+          zeros ? 0 : cluster->next_value + 1);
+    invoke_all(request, OPERATION_WRITE, !zeros);
+    if (succeeded(node, primary_write(node->primary, zeros ? NULL : (uint8_t *)request->data,
+                                      offset, size)))
+        for (size_t i = 0; i < request->count; i++)
+            history_respond(request->operations[i], 0);
+}
+
+static void flush(struct node *node)
+{
+    size_t operation = history_invoke(node->era, OPERATION_FLUSH, 0, 0);
+    trace("flush %zu", operation);
+    if (!succeeded(node, primary_flush(node->primary)))
+        return;
+    history_respond(operation, 0);
+    trace("flushed %zu", operation);
+}
+
+static void make_request(struct request *request, uint64_t flush_odds)
+{
+    request->first = one_in(4) ? random_below(RUN_BLOCKS) : random_below(CHECKED_BLOCKS);
+    request->count = random_scale(RUN_BLOCKS - request->first % RUN_BLOCKS);
+    uint64_t choice = random_below(100);
+    if (one_in(flush_odds)) {
+        flush(request->node);
+    } else if (choice < 62) {
+        write_run(request, false);
+    } else if (choice < 67) {
+        if (one_in(4))
+            request->count = random_scale(CHECKED_BLOCKS - request->first);
+        write_run(request, true);
+    } else if (choice < 70) {
+        read_extent(request);
+    } else {
+        read_run(request);
+    }
+}
+
+static void run_client(void *argument)
+{
+    struct request request = {.node = argument};
+    struct node *node = request.node;
+    uint64_t flush_odds = 1 + random_scale(16);
+    while (!node->stop_requested) {
+        for (uint64_t burst = random_scale(24); !cluster->clients_idle && burst > 0; burst--)
+            make_request(&request, flush_odds);
+        block_on(node, clock_us() + (cluster->clients_idle ? 500000 : random_scale(3000000)));
+    }
+}
+
+static void audit(struct node *node)
+{
+    struct request request = {.node = node, .count = RUN_BLOCKS};
+    for (; request.first < CHECKED_BLOCKS && !node->stop_requested; request.first += RUN_BLOCKS)
+        read_run(&request);
+}
+
+void clients_run(struct node *node)
+{
+    if (one_in(3))
+        audit(node);
+    struct thread *clients[CLIENTS_MAX] = {0};
+    for (uint64_t i = 0, count = 1 + random_below(CLIENTS_MAX); i < count; i++)
+        thread_start(&clients[i], "client", run_client, node);
+    while (!node->stop_requested) {
+        if (!node->audit_requested) {
+            block_on(node, FOREVER);
+            continue;
+        }
+        audit(node);
+        if (!cluster->errors_allowed)
+            flush(node);
+        node->audit_requested = false;
+    }
+    for (size_t i = 0; i < CLIENTS_MAX; i++)
+        thread_join(&clients[i]);
+}

@@ -1,0 +1,96 @@
+/* A linearizable register whose callers are not always told what happened. */
+#include <errno.h>
+#include <string.h>
+
+#include "matchmaker/matchmaker.h"
+#include "world.h"
+
+#define LATENCY_US 30000
+
+static struct register_value stored;
+static uint64_t trouble_until_us;
+
+void register_reset(void)
+{
+    stored = (struct register_value){0};
+    trouble_until_us = 0;
+}
+
+void register_trouble_until(uint64_t until_us)
+{
+    trouble_until_us = until_us;
+}
+
+static bool in_trouble(void)
+{
+    sleep_us(random_scale(LATENCY_US));
+    return clock_us() < trouble_until_us && process_current()->machine != OBSERVER && !one_in(3);
+}
+
+static bool apply(const struct register_value *value)
+{
+    bool next = value->version == stored.version + 1;
+    if (next)
+        stored = *value;
+    return next;
+}
+
+static void apply_late(void *value)
+{
+    sleep_us(random_scale(3000000));
+    apply(value);
+}
+
+static int read_register(struct matchmaker *matchmaker, struct register_value *value,
+                         struct patience *patience)
+{
+    (void)matchmaker;
+    (void)patience;
+    if (in_trouble())
+        return fail(-ETIMEDOUT, "no answer in time");
+    *value = stored;
+    sleep_us(random_scale(LATENCY_US));
+    return 0;
+}
+
+static int swap_register(struct matchmaker *matchmaker, const struct register_value *value,
+                         struct patience *patience)
+{
+    (void)matchmaker;
+    (void)patience;
+    if (!in_trouble()) {
+        bool swapped = apply(value);
+        sleep_us(random_scale(LATENCY_US));
+        return swapped ? 0 : fail(-ESTALE, "the record has changed");
+    }
+    if (one_in(2))
+        process_start(OBSERVER, apply_late,
+                      memcpy(world_alloc(sizeof *value), value, sizeof *value));
+    else if (one_in(2))
+        apply(value);
+    return fail(-ETIMEDOUT, "no answer in time");
+}
+
+static void close_register(struct matchmaker *matchmaker)
+{
+    (void)matchmaker;
+}
+
+int matchmaker_open(struct matchmaker **matchmaker, const struct matchmaker_settings *settings,
+                    const char *volume)
+{
+    (void)settings;
+    (void)volume;
+    static struct matchmaker only = {
+        .name = "simulated", .read = read_register, .swap = swap_register, .close = close_register};
+    *matchmaker = &only;
+    return 0;
+}
+
+int matchmaker_resolve_url(char resolved[MATCHMAKER_URL_BYTES], const char *directory,
+                           const char *url)
+{
+    (void)directory;
+    resolved[0] = '\0';
+    return fail(-EINVAL, "%s: the simulator has one matchmaker, and no URLs", url);
+}

@@ -1,0 +1,356 @@
+/* Threads as coroutines, chosen at random, on a clock that jumps to the next deadline. */
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <ucontext.h>
+
+#include "base/memory.h"
+#include "base/notice.h"
+#include "crypto/random.h"
+#include "world.h"
+
+#define THREADS_MAX 256
+#define STACK_BYTES (512 * KIB)
+#define ARENA_BYTES (2048 * MIB)
+#define BUFFERS_MAX 512
+#define STEPS_MAX 20000000
+
+struct thread {
+    struct process *process;
+    ucontext_t context;
+    uint8_t *stack;
+    void (*run)(void *);
+    void *argument;
+    const void *blocked_on;
+    uint64_t wake_us;
+    bool finished;
+};
+
+/* Big buffers are used again, unzeroed, because faulting them in would be most of a run's time. */
+struct buffer {
+    void *memory;
+    size_t size;
+    const struct process *owner;
+};
+
+bool verbose;
+void (*on_fuse)(struct process *process);
+
+static struct thread *threads[THREADS_MAX];
+static size_t thread_count;
+static struct thread *current;
+static struct buffer buffers[BUFFERS_MAX];
+static ucontext_t scheduler;
+static uint64_t world_seed;
+static uint64_t generator;
+static uint64_t now_us;
+static uint64_t steps;
+static uint64_t fingerprint;
+static uint64_t preemption_odds;
+static uint8_t *arena;
+static size_t arena_used;
+
+static uint64_t next_random(void)
+{
+    uint64_t mixed = generator += UINT64_C(0x9e3779b97f4a7c15);
+    mixed = (mixed ^ mixed >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+    mixed = (mixed ^ mixed >> 27) * UINT64_C(0x94d049bb133111eb);
+    return mixed ^ mixed >> 31;
+}
+
+uint64_t random_below(uint64_t bound)
+{
+    return next_random() % bound;
+}
+
+bool one_in(uint64_t odds)
+{
+    return random_below(odds) == 0;
+}
+
+uint64_t random_scale(uint64_t most)
+{
+    return 1 + random_below(max_u64(most >> random_below(64 - (uint64_t)__builtin_clzll(most)), 1));
+}
+
+void random_bytes(void *bytes, size_t size)
+{
+    for (size_t i = 0; i < size; i++)
+        ((uint8_t *)bytes)[i] = (uint8_t)next_random();
+}
+
+void trace(const char *format, ...)
+{
+    if (!verbose)
+        return;
+    printf("%10.6f m%d ", (double)now_us / 1e6, current ? current->process->machine : OBSERVER);
+    va_list arguments;
+    va_start(arguments, format);
+    vprintf(format, arguments);
+    va_end(arguments);
+    printf("\n");
+}
+
+_Noreturn void world_fail(const char *format, ...)
+{
+    printf("seed %" PRIu64 " at %.6f s: ", world_seed, (double)now_us / 1e6);
+    va_list arguments;
+    va_start(arguments, format);
+    vprintf(format, arguments);
+    va_end(arguments);
+    printf("\n");
+    fflush(stdout);
+    _Exit(EXIT_FAILURE);
+}
+
+static void *map(size_t size)
+{
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    ensure(memory != MAP_FAILED);
+    return memory;
+}
+
+void *world_alloc(size_t size)
+{
+    size = divide_up(size, 64) * 64;
+    ensure(size <= ARENA_BYTES - arena_used);
+    arena_used += size;
+    return memset(arena + arena_used - size, 0, size);
+}
+
+void *memory_new(size_t size)
+{
+    void *memory = calloc(1, size ? size : 1);
+    ensure(memory != NULL);
+    return memory;
+}
+
+void *memory_buffer(size_t size)
+{
+    struct buffer *buffer = buffers;
+    while (buffer->memory && (buffer->size != size || (buffer->owner && !buffer->owner->dead)))
+        ensure(++buffer < buffers + BUFFERS_MAX);
+    if (!buffer->memory)
+        *buffer = (struct buffer){map(size), size, NULL};
+    buffer->owner = current->process;
+    return buffer->memory;
+}
+
+void *memory_map(size_t size)
+{
+    return memset(memory_buffer(size), 0, size);
+}
+
+void memory_unmap(void *memory, size_t size)
+{
+    (void)size;
+    for (size_t i = 0; memory && buffers[i].memory; i++)
+        if (buffers[i].memory == memory)
+            buffers[i].owner = NULL;
+}
+
+/* The error text belongs to a thread, and all of these share one. */
+void block_on(const void *object, uint64_t deadline_us)
+{
+    char text[ERROR_BYTES];
+    size_t size = strlen(error_text()) + 1;
+    memcpy(text, error_text(), size);
+    current->blocked_on = object;
+    current->wake_us = deadline_us;
+    swapcontext(&current->context, &scheduler);
+    memcpy((char *)error_text(), text, size);
+}
+
+void signal_all(const void *object)
+{
+    for (size_t i = 0; i < thread_count; i++)
+        if (threads[i]->blocked_on == object)
+            threads[i]->wake_us = 0;
+}
+
+void sleep_us(uint64_t duration_us)
+{
+    block_on(NULL, now_us + duration_us);
+}
+
+static void thread_main(void)
+{
+    current->run(current->argument);
+    current->finished = true;
+    signal_all(current);
+    setcontext(&scheduler);
+}
+
+static struct thread *spawn(struct process *process, void (*run)(void *), void *argument)
+{
+    struct thread *thread = world_alloc(sizeof *thread);
+    *thread = (struct thread){.process = process, .run = run, .argument = argument};
+    ensure(thread_count < THREADS_MAX);
+    threads[thread_count++] = thread;
+    struct thread *caller = current;
+    current = thread;
+    thread->stack = memory_buffer(STACK_BYTES);
+    current = caller;
+    getcontext(&thread->context);
+    thread->context.uc_stack = (stack_t){.ss_sp = thread->stack, .ss_size = STACK_BYTES};
+    makecontext(&thread->context, thread_main, 0);
+    return thread;
+}
+
+int thread_start(struct thread **thread, const char *name, void (*run)(void *), void *argument)
+{
+    (void)name;
+    *thread = spawn(current->process, run, argument);
+    return 0;
+}
+
+void thread_join(struct thread **thread)
+{
+    while (*thread && !(*thread)->finished)
+        block_on(*thread, FOREVER);
+    *thread = NULL;
+}
+
+struct process *process_start(int machine, void (*run)(void *), void *argument)
+{
+    struct process *process = world_alloc(sizeof *process);
+    process->machine = machine;
+    spawn(process, run, argument);
+    return process;
+}
+
+struct process *process_current(void)
+{
+    return current->process;
+}
+
+void process_end(struct process *process)
+{
+    process->dead = true;
+    signal_all(process);
+    if (current && current->process == process)
+        setcontext(&scheduler);
+}
+
+/* The first byte of a mutex says whether it is held. */
+static uint8_t *held(struct mutex *mutex)
+{
+    return (uint8_t *)mutex;
+}
+
+void mutex_init(struct mutex *mutex)
+{
+    *held(mutex) = 0;
+}
+
+void mutex_lock(struct mutex *mutex)
+{
+    if (one_in(preemption_odds))
+        sleep_us(one_in(64) ? random_scale(20000) : 0);
+    while (*held(mutex))
+        block_on(mutex, FOREVER);
+    *held(mutex) = 1;
+}
+
+void mutex_unlock(struct mutex *mutex)
+{
+    ensure(*held(mutex));
+    *held(mutex) = 0;
+    signal_all(mutex);
+}
+
+void cond_init(struct cond *cond)
+{
+    (void)cond;
+}
+
+void cond_wait(struct cond *cond, struct mutex *mutex, uint64_t deadline_ms)
+{
+    mutex_unlock(mutex);
+    block_on(cond, deadline_ms == FOREVER ? FOREVER : deadline_ms * 1000);
+    mutex_lock(mutex);
+}
+
+void cond_wake(struct cond *cond)
+{
+    signal_all(cond);
+}
+
+uint64_t clock_us(void)
+{
+    return now_us;
+}
+
+void clock_sleep_ms(uint64_t duration_ms)
+{
+    sleep_us(duration_ms * 1000);
+}
+
+/* Returns one of the threads that are due first, and forgets those that have ended. */
+static struct thread *choose(void)
+{
+    struct thread *due[THREADS_MAX];
+    size_t due_count = 0;
+    size_t kept = 0;
+    uint64_t soonest_us = FOREVER;
+    for (size_t i = 0; i < thread_count; i++) {
+        struct thread *thread = threads[i];
+        if (thread->finished && !thread->process->dead)
+            memory_unmap(thread->stack, STACK_BYTES);
+        if (thread->finished || thread->process->dead)
+            continue;
+        threads[kept++] = thread;
+        uint64_t wake_us =
+            max_u64(max_u64(thread->wake_us, thread->process->paused_until_us), now_us);
+        if (wake_us < soonest_us)
+            due_count = 0;
+        soonest_us = min_u64(soonest_us, wake_us);
+        if (wake_us == soonest_us)
+            due[due_count++] = thread;
+    }
+    thread_count = kept;
+    if (soonest_us == FOREVER || ++steps > STEPS_MAX)
+        world_fail("every thread is stuck, or some thread spins");
+    now_us = soonest_us + 1;
+    return due[random_below(due_count)];
+}
+
+static void log_to_trace(int level, const char *line)
+{
+    (void)level;
+    trace("  %s", line);
+}
+
+void world_run(uint64_t seed, void (*main)(void *))
+{
+    notice_redirect(log_to_trace);
+    arena = arena ? arena : map(ARENA_BYTES);
+    for (size_t i = 0; i < BUFFERS_MAX; i++)
+        buffers[i].owner = NULL;
+    arena_used = thread_count = steps = fingerprint = 0;
+    world_seed = generator = seed;
+    generator = next_random();
+    now_us = 1000000;
+    preemption_odds = 2 + random_scale(128);
+    process_start(OBSERVER, main, NULL);
+    for (const struct thread *first = threads[0]; !first->finished;) {
+        current = NULL;
+        struct thread *next = choose();
+        fingerprint = fingerprint * 1000003 + now_us + generator;
+        if (next->process->fuse && --next->process->fuse == 0) {
+            on_fuse(next->process);
+            continue;
+        }
+        current = next;
+        swapcontext(&scheduler, &next->context);
+    }
+    current = NULL;
+}
+
+uint64_t world_fingerprint(void)
+{
+    return fingerprint;
+}
