@@ -88,7 +88,7 @@ int file_create(const char *path, const void *bytes, size_t length, mode_t mode)
 int file_replace(const char *path, const void *bytes, size_t length)
 {
     char draft[PATH_MAX + 8];
-    snprintf(draft, sizeof draft, "%s.new", path);
+    snprintf(draft, sizeof draft, "%s.draft~", path);
     unlink(draft);
     int fd = open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd < 0)

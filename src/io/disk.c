@@ -144,5 +144,10 @@ int disk_write(struct disk *disk, const struct disk_io *requests, size_t count)
 
 int disk_sync(struct disk *disk)
 {
-    return fdatasync(disk->fd) < 0 ? fail_errno("%s: cannot sync", disk->name) : 0;
+    if (fdatasync(disk->fd) == 0)
+        return 0;
+    int rc = fail_errno("%s: cannot sync", disk->name);
+    /* The kernel keeps pages that it failed to write as clean, and would go on showing them. */
+    posix_fadvise(disk->fd, 0, 0, POSIX_FADV_DONTNEED);
+    return rc;
 }

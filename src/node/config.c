@@ -3,9 +3,11 @@
 #include <ctype.h>
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <strings.h>
 
 #include "base/file.h"
+#include "base/memory.h"
 #include "base/text.h"
 #include "net/address.h"
 #include "store/replay.h"
@@ -264,9 +266,12 @@ int config_set_from_file(struct config *config, const char *directory, const cha
     if (setting->scope == IN_RECORD)
         return fail(-ENOKEY, "\"%s\" is kept in the record; set it with \"rollbaccine configure\"",
                     key);
-    if (config->given & bit_of(setting))
-        return 0;
-    return apply(config, setting, (struct value){value, directory}, &config->in_file);
+    /* A value that the caller overrides is still checked. */
+    struct config *target = config->given & bit_of(setting) ? memory_new(sizeof *config) : config;
+    int rc = apply(target, setting, (struct value){value, directory}, &config->in_file);
+    if (target != config)
+        free(target);
+    return rc;
 }
 
 bool config_has(const struct config *config, const char *key)

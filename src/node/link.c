@@ -214,7 +214,8 @@ static int run_session(struct link *link)
 static void note_failure(struct link *link)
 {
     const struct primary *primary = link->primary;
-    if (!link->problem[0] && link->address[0] && !primary->closing && primary->phase != PHASE_REPLACED)
+    if (!link->problem[0] && link->address[0] && !primary->closing &&
+        primary->phase != PHASE_REPLACED)
         notice(NOTICE_WARNING, "backup %s: %s", link->address, error_text());
     text_copy(link->problem, sizeof link->problem, error_text());
 }

@@ -168,7 +168,7 @@ static int choose_and_activate(struct recovery *recovery)
     const struct record *record = &recovery->record;
     struct patience patience = patience_renewed(&primary->caller, DISK_WAIT_MS);
     int rc = replica_settle(&primary->replica, &patience);
-recovery->final = rc == -EMEDIUMTYPE;
+    recovery->final = rc == -EMEDIUMTYPE;
     if (rc == 0)
         rc = register_ballot(recovery);
     if (rc < 0)

@@ -65,7 +65,10 @@ int store_open(struct store **store, struct disk *disk, const struct keyring *ke
     opened->disk = disk;
     opened->keys = keys;
     const struct layout *layout = &opened->header.layout;
-    int rc = header_load(&opened->header, disk, keys);
+    /* What a killed process wrote may be readable and yet not stable, and must not be relied on. */
+    int rc = disk_sync(disk);
+    if (rc == 0)
+        rc = header_load(&opened->header, disk, keys);
     if (rc == 0)
         rc = checkpoint_load(&opened->checkpoint, disk, &opened->header, keys);
     if (rc == 0)
@@ -213,10 +216,7 @@ int store_recover(struct store *store)
 {
     if (store->recovered)
         return finish_commit(store);
-    /* What a killed process wrote may be readable and yet not stable. */
-    int rc = sync_disk(store);
-    if (rc == 0)
-        rc = store_mend_header(store);
+    int rc = store_mend_header(store);
     if (rc >= 0 && store->replay.needed)
         rc = replay_run(&store->replay, &store->journal, &store->checkpoint, update_tree, store);
     /* A fresh journal seed, even if nothing was replayed: a record that was torn, or that follows

@@ -101,13 +101,13 @@ static bool is_fill(const uint8_t *bytes, size_t size)
 /* What lies past the end of the volume is always zero, even under a lost page. */
 static size_t bytes_inside(const struct tree *tree, struct page_id id)
 {
-uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
-return min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
+    uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
+    return min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
 }
 
 static void fill_page(const struct tree *tree, struct page_id id, uint8_t fill, uint8_t *page)
 {
-size_t inside = bytes_inside(tree, id);
+    size_t inside = bytes_inside(tree, id);
     memset(page, fill, inside);
     memset(page + inside, ZERO_FILL, BLOCK_BYTES - inside);
 }

@@ -227,3 +227,9 @@ void disk_erase(int machine)
     disk->visible = disk->stable = (struct image){0};
     disk->unsynced_count = 0;
 }
+
+void disk_clone(int from, int to)
+{
+    disk_erase(to);
+    disks[to].visible = disks[to].stable = disks[from].visible;
+}

@@ -210,6 +210,33 @@ static int suffer_up_to_f_faults(int primary)
     return await_health(true);
 }
 
+/* Promise 1 at its hardest: some backups fall behind, the primary is lost, and when it restarts it
+ * is mostly those that it can reach. */
+static int lose_the_primary_across_a_split(int primary)
+{
+    trace("episode: split");
+    bool behind[MACHINES] = {0};
+    for (int machine = FIRST_BACKUP; machine < cluster->machine_count; machine++) {
+        behind[machine] = one_in(2);
+        if (behind[machine])
+            network_partition(primary, machine, clock_us() + 2 * SECOND_US);
+    }
+    sleep_us(random_below(SECOND_US));
+    node_kill(primary, true);
+    if (cluster->faults > 0)
+        tamper(primary);
+    int victim = random_machine();
+    for (int machine = FIRST_BACKUP; machine < cluster->machine_count; machine++) {
+        bool reachable = behind[machine] || one_in(2);
+        network_partition(primary, machine, reachable ? 0 : clock_us() + 8 * SECOND_US);
+        if (cluster->faults > 1 && machine == victim)
+            disk_corrupt(machine);
+    }
+    node_start(primary);
+    sleep_us(8 * SECOND_US);
+    return await_health(true);
+}
+
 /* Promise 3, for a planned stop. The primary may have crashed first. */
 static int stop_everything(int primary)
 {
@@ -310,7 +337,13 @@ static void suffer_anything(void)
             node_ask_to_stop(random_machine());
         if (kind == 2 && cluster->faults > 0)
             network_redirect(cluster->machine_count - 1, FIRST_BACKUP);
-        if (kind >= 3 && kind < 7)
+        for (int from = 0; kind == 3 && from < FIRST_BACKUP; from++) {
+            if (cluster->nodes[1 - from].process)
+                continue;
+            disk_clone(from, 1 - from);
+            node_start(1 - from);
+        }
+        if (kind >= 4 && kind < 7)
             disturb();
         if (kind >= 7)
             attack(random_machine(), false);
@@ -335,6 +368,8 @@ void scenario_run(void *unused)
             primary = stop_everything(primary);
         else if (kind == 1)
             primary = cut_all_power(primary);
+        else if (kind == 2)
+            primary = lose_the_primary_across_a_split(primary);
         else
             primary = suffer_up_to_f_faults(primary);
     }

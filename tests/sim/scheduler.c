@@ -1,4 +1,5 @@
 /* Threads as coroutines, chosen at random, on a clock that jumps to the next deadline. */
+#include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -19,7 +20,11 @@
 
 struct thread {
     struct process *process;
-    ucontext_t context;
+    /* A context only gets a thread onto its stack. Jumps, which make no system call, do the rest.
+     */
+    ucontext_t entry;
+    jmp_buf resume;
+    bool entered;
     uint8_t *stack;
     void (*run)(void *);
     void *argument;
@@ -42,7 +47,7 @@ static struct thread *threads[THREADS_MAX];
 static size_t thread_count;
 static struct thread *current;
 static struct buffer buffers[BUFFERS_MAX];
-static ucontext_t scheduler;
+static jmp_buf scheduler;
 static uint64_t world_seed;
 static uint64_t generator;
 static uint64_t now_us;
@@ -160,7 +165,8 @@ void block_on(const void *object, uint64_t deadline_us)
     memcpy(text, error_text(), size);
     current->blocked_on = object;
     current->wake_us = deadline_us;
-    swapcontext(&current->context, &scheduler);
+    if (_setjmp(current->resume) == 0)
+        _longjmp(scheduler, 1);
     memcpy((char *)error_text(), text, size);
 }
 
@@ -181,7 +187,7 @@ static void thread_main(void)
     current->run(current->argument);
     current->finished = true;
     signal_all(current);
-    setcontext(&scheduler);
+    _longjmp(scheduler, 1);
 }
 
 static struct thread *spawn(struct process *process, void (*run)(void *), void *argument)
@@ -194,9 +200,9 @@ static struct thread *spawn(struct process *process, void (*run)(void *), void *
     current = thread;
     thread->stack = memory_buffer(STACK_BYTES);
     current = caller;
-    getcontext(&thread->context);
-    thread->context.uc_stack = (stack_t){.ss_sp = thread->stack, .ss_size = STACK_BYTES};
-    makecontext(&thread->context, thread_main, 0);
+    getcontext(&thread->entry);
+    thread->entry.uc_stack = (stack_t){.ss_sp = thread->stack, .ss_size = STACK_BYTES};
+    makecontext(&thread->entry, thread_main, 0);
     return thread;
 }
 
@@ -232,7 +238,7 @@ void process_end(struct process *process)
     process->dead = true;
     signal_all(process);
     if (current && current->process == process)
-        setcontext(&scheduler);
+        _longjmp(scheduler, 1);
 }
 
 /* The first byte of a mutex says whether it is held. */
@@ -318,6 +324,17 @@ static struct thread *choose(void)
     return due[random_below(due_count)];
 }
 
+static void run_until_blocked(struct thread *thread)
+{
+    current = thread;
+    if (_setjmp(scheduler) != 0)
+        return;
+    if (current->entered)
+        _longjmp(current->resume, 1);
+    current->entered = true;
+    setcontext(&current->entry);
+}
+
 static void log_to_trace(int level, const char *line)
 {
     (void)level;
@@ -344,8 +361,7 @@ void world_run(uint64_t seed, void (*main)(void *))
             on_fuse(next->process);
             continue;
         }
-        current = next;
-        swapcontext(&scheduler, &next->context);
+        run_until_blocked(next);
     }
     current = NULL;
 }

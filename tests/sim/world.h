@@ -57,6 +57,7 @@ void disk_take_snapshot(int machine);
 void disk_roll_back(int machine, bool whole);
 void disk_corrupt(int machine);
 void disk_erase(int machine);
+void disk_clone(int from, int to);
 
 /* network.c. An address's first character is its machine's number. */
 

@@ -1,0 +1,63 @@
+"""Each row: a broken rule, the test that must notice, and the edits (file, old, new)."""
+
+SIMULATOR = "simulator"
+
+CHANGE = "src/protocol/change.c"
+ELECTION = "src/protocol/election.c"
+QUORUM = "src/protocol/quorum.c"
+STORE = "src/store/store.c"
+
+MUTANTS = [
+    ("R1: a restarted backup keeps its identity", SIMULATOR,
+     ("src/node/backup.c", "random_bytes(started->identity.bytes, IDENTITY_BYTES);",
+      "memcpy(started->identity.bytes, config->listen, IDENTITY_BYTES);")),
+    ("R3: the state is chosen before a ballot is registered and promised", SIMULATOR,
+     ("src/node/recovery.c", "struct candidate *source = NULL; rc = survey_elect(",
+      "struct candidate *source = NULL; record = &before; rc = survey_elect("),
+     ("src/node/recovery.c", "const struct record *record = &recovery->record;",
+      "const struct record *record = &recovery->record, before = *record;")),
+    ("R4: the lowest position is taken", SIMULATOR,
+     (ELECTION, "position_before(votes[best].state.position, votes[other].state.position)",
+      "position_before(votes[other].state.position, votes[best].state.position)")),
+    ("R4: one promise is enough", SIMULATOR,
+     (ELECTION, "members > record->faults ? members - record->faults : 1", "members > 0")),
+    ("R4: any root passes for the sealed one", SIMULATOR,
+     (ELECTION, "state_has_root(&votes[i].state, record->sealed_root)", "!votes[i].state.partial")),
+    ("R4: a state before the anchor is taken", SIMULATOR,
+     (ELECTION, "!position_before(state->position, record->anchor) &&", "")),
+    ("R5: a backup goes back to a lower ballot", SIMULATOR,
+     ("src/protocol/member.c", "ballot > promise->ballot ||", "ballot != promise->ballot ||")),
+    ("R6: a node that is being overwritten passes for whole", SIMULATOR,
+     ("src/node/install.c", "{state.lineage, state.position, .partial = true, state.damaged}",
+      "{state.lineage, {install->request->ballot, state.position.index}}")),
+    ("R6: floors are ignored", SIMULATOR,
+     (ELECTION, "|| position_before(votes[best].state.position, floor)", "")),
+    ("R7: a ballot that is not the highest activates", SIMULATOR,
+     (CHANGE, "!holds_highest_ballot(change, record) ||", "")),
+    ("R7: activation leaves the seal", SIMULATOR,
+     (CHANGE, "record->sealed = false; memset(record->sealed_root, 0, HASH_BYTES);", "")),
+    ("R8: a flush waits for one backup too few", SIMULATOR,
+     (QUORUM, "count >= quorum->faults", "count + 1 >= quorum->faults")),
+    ("R8: old acknowledgements serve an empty flush", SIMULATOR,
+     (QUORUM, "&& marks->ticket >= needed->ticket", "")),
+    ("R8: a ballot that is not the highest anchors", SIMULATOR,
+     (CHANGE, "if (!holds_highest_ballot(change, record)) return CHANGE_REFUSED;", "")),
+    ("R9: a replaced primary goes on with its own state", SIMULATOR,
+     (CHANGE, "!record->sealed && identity_equal(&record->active.primary, primary)",
+      "record && primary")),
+    ("journal: data goes in place before its entry is stable", SIMULATOR,
+     (STORE, "store->synced.index < last_index ? sync_disk(store) : 0", "0")),
+    ("journal: a bare batch spans a flush", SIMULATOR,
+     (STORE, "&& !backlog->writes[slot + batch.count].after_flush", "")),
+    ("store: a failed sync is simply tried again", SIMULATOR,
+     (STORE, "store->written = store->synced; store->marks.applied = store->marks.stable;", "")),
+    ("tree: a page overwrites the checkpoint's slot", SIMULATOR,
+     ("src/store/tree.c", "moved ? moved - 1 : 1u - frame->slot", "moved * 0 + frame->slot")),
+    ("tree: a page is not verified", SIMULATOR,
+     ("src/store/tree.c", "if (memcmp(hash, expected, HASH_BYTES) == 0)",
+      "if (slot == 1 || memcmp(hash, expected, HASH_BYTES) == 0)")),
+    ("repair: a stale backup stands in for a lost entry", SIMULATOR,
+     ("src/node/repair.c", "(fresh || entry_equal(entry, &chunk->entries[i]))", "true")),
+    ("repair: a rewrite overtakes a newer write", SIMULATOR,
+     ("src/node/replica.c", "if (watch != own &&", "if (false &&")),
+]

@@ -1,0 +1,51 @@
+# shellcheck shell=bash
+# Sourced by the scripts in this directory: installs what is missing, and builds.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+PATH=$PATH:/usr/sbin:/sbin
+
+build_packages=(gcc libc6-dev make cmake pkg-config libssl-dev liburing-dev libblkid-dev
+    libinih-dev libjansson-dev nbdkit nbdkit-plugin-dev libnbd-bin)
+
+# Installs those of the build's packages, and of the arguments, that are missing.
+install_packages() {
+    if ! command -v dpkg-query >/dev/null; then
+        echo "This is not Debian. Going on as if it had these: ${build_packages[*]} $*" >&2
+        return
+    fi
+    local package missing=() as_root=()
+    for package in "${build_packages[@]}" "$@"; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]} > 0)) || return 0
+    if ((EUID != 0)); then
+        if ! command -v sudo >/dev/null; then
+            echo "There is no sudo. As root, run: apt-get install ${missing[*]}" >&2
+            return 1
+        fi
+        as_root=(sudo)
+    fi
+    echo "Installing ${missing[*]}" >&2
+    # One unreachable source need not matter; if it does, the install says so.
+    quietly "${as_root[@]}" apt-get update || true
+    quietly "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y --no-install-recommends -o DPkg::Lock::Timeout=120 "${missing[@]}"
+}
+
+# Shows a command's output only if it fails.
+quietly() {
+    local output
+    output=$("$@" 2>&1) && return
+    echo "$output" >&2
+    return 1
+}
+
+# build DIRECTORY [CMAKE OPTION]...
+build() {
+    local directory=$root/$1
+    shift
+    [[ -e $directory/CMakeCache.txt ]] || echo "Building in $directory" >&2
+    quietly cmake -S "$root" -B "$directory" "$@"
+    quietly cmake --build "$directory" --parallel "$(nproc)"
+}
