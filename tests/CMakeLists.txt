@@ -1,9 +1,36 @@
 include_directories(${PROJECT_SOURCE_DIR}/src)
+add_compile_options(-Wall)
+pkg_check_modules(cmocka REQUIRED IMPORTED_TARGET cmocka)
+
+if(ROLLBACCINE_SANITIZE MATCHES "fuzzer")
+  file(GLOB fuzz_sources CONFIGURE_DEPENDS fuzz/fuzz_*.c)
+  add_custom_target(fuzzers)
+  foreach(source ${fuzz_sources})
+    cmake_path(GET source STEM name)
+    add_executable(${name} ${source} fuzz/seeds.c)
+    target_link_options(${name} PRIVATE -fsanitize=fuzzer)
+    target_link_libraries(${name} PRIVATE engine)
+    add_dependencies(fuzzers ${name})
+  endforeach()
+  return()
+endif()
+
+file(GLOB unit_sources CONFIGURE_DEPENDS unit/unit_*.c)
+foreach(source ${unit_sources})
+  cmake_path(GET source STEM name)
+  add_executable(${name} ${source})
+  target_link_libraries(${name} PRIVATE engine PkgConfig::cmocka)
+  add_test(NAME ${name} COMMAND ${name})
+  set_tests_properties(${name} PROPERTIES TIMEOUT 300)
+endforeach()
+target_sources(unit_checker PRIVATE sim/checker.c)
 
 # The simulator's own definitions come first, so the linker leaves the engine's threads, clock,
-# memory, randomness, disk, channel and matchmaker in the archive.
-file(GLOB simulator_sources CONFIGURE_DEPENDS sim/*.c)
-add_executable(simulate ${simulator_sources})
-# Fortified longjmp() refuses to change stacks.
-target_compile_options(simulate PRIVATE -Wall -U_FORTIFY_SOURCE)
-target_link_libraries(simulate PRIVATE engine)
+# memory, randomness, disk, channel and matchmaker in the archive. It switches stacks, which
+# sanitizers and a fortified longjmp() do not allow.
+if(NOT ROLLBACCINE_SANITIZE)
+  file(GLOB simulator_sources CONFIGURE_DEPENDS sim/*.c)
+  add_executable(simulate ${simulator_sources})
+  target_compile_options(simulate PRIVATE -U_FORTIFY_SOURCE)
+  target_link_libraries(simulate PRIVATE engine)
+endif()

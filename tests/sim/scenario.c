@@ -141,6 +141,10 @@ static bool is_fully_replicated(int primary)
     for (uint32_t i = 0; i < report.link_count; i++)
         if (report.links[i].standing != STANDING_STREAMING)
             return false;
+    /* The primary may not have noticed yet that a backup lost power. */
+    for (int machine = FIRST_BACKUP; machine < cluster->machine_count; machine++)
+        if (!ask(machine, MESSAGE_QUERY, &report) || !report.state.live || !report.driven)
+            return false;
     return true;
 }
 

@@ -1,0 +1,37 @@
+#include "fuzz.h"
+#include "net/channel.h"
+#include "protocol/message.h"
+
+static uint8_t encoded[FRAME_BYTES_MAX];
+
+/* Whatever decodes must encode back to the bytes that it came from. */
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
+{
+    struct message message;
+    struct writer out = {.bytes = encoded, .size = sizeof encoded};
+    if (size > FRAME_BYTES_MAX || message_decode(&message, bytes, size, 1000) < 0)
+        return 0;
+    message_encode(&message, &out);
+    ensure(out.used <= size && memcmp(encoded, bytes, out.used) == 0);
+    return 0;
+}
+
+void make_seeds(void)
+{
+    static const uint8_t data[BLOCK_BYTES];
+    const struct write_list list = {2, {{1, 1, false, {{1}}}, {2, 9}}, data};
+    for (enum message_type type = MESSAGE_FAILURE; type <= MESSAGE_SCRUB; type++) {
+        struct message message = {.type = type};
+        if (type == MESSAGE_WRITES)
+            message.writes = (struct writes_message){.list = list};
+        if (type == MESSAGE_BLOCKS)
+            message.blocks = (struct blocks_message){.list = list};
+        if (type == MESSAGE_GET_PAGES || type == MESSAGE_GET_BLOCKS)
+            message.get.count = 2;
+        if (type == MESSAGE_REPORT)
+            message.report = (struct report){.problem = "why", .link_count = 1};
+        struct writer out = {.bytes = encoded, .size = sizeof encoded};
+        message_encode(&message, &out);
+        add_seed(encoded, out.used);
+    }
+}

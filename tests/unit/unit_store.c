@@ -1,0 +1,215 @@
+#include "unit.h"
+
+#include "base/file.h"
+#include "crypto/cipher.h"
+#include "node/log.h"
+#include "store/store.h"
+
+struct bench {
+    struct keyring keys;
+    struct layout layout;
+    struct disk *disk;
+    struct store *store;
+    struct log log;
+    struct cipher *cipher;
+    struct nonce_source nonces;
+};
+
+static void bench_open(struct bench *bench, uint64_t volume_blocks)
+{
+    *bench = (struct bench){keys_from(1), {volume_blocks, 64}};
+    bench->cipher = cipher_new(&bench->keys);
+    assert_int_equal(file_create("disk", "", 0, 0600), 0);
+    assert_int_equal(truncate("disk", (off_t)(layout_disk_blocks(&bench->layout) * BLOCK_BYTES)),
+                     0);
+    assert_int_equal(disk_open(&bench->disk, "disk", DIRECT_OFF), 0);
+    disk_use_rings(bench->disk);
+    assert_int_equal(store_format(bench->disk, &bench->keys, &bench->layout), 0);
+    assert_int_equal(store_open(&bench->store, bench->disk, &bench->keys, 0), 0);
+    assert_int_equal(store_recover(bench->store), 0);
+    assert_int_equal(log_init(&bench->log, 256, 0), 0);
+}
+
+static void bench_close(struct bench *bench)
+{
+    log_release(&bench->log);
+    store_close(bench->store);
+    disk_close(bench->disk);
+    cipher_free(bench->cipher);
+}
+
+static void put(struct bench *bench, uint64_t block, uint8_t fill)
+{
+    uint8_t plain[BLOCK_BYTES];
+    uint8_t sealed[BLOCK_BYTES];
+    struct write write = {.block = block, .count = 1};
+    memset(plain, fill, sizeof plain);
+    block_seal(bench->cipher, nonce_take(&bench->nonces, 1), block, plain, sealed, &write.entry);
+    log_append(&bench->log, &write, sealed);
+}
+
+static void reach(struct bench *bench, enum store_goal goal)
+{
+    assert_int_equal(store_advance(bench->store, &bench->log.backlog, bench->log.head, goal), 0);
+    bench->log.tail = store_marks(bench->store).stable;
+}
+
+/* Returns the index that the disk comes back at. */
+static uint64_t crash(struct bench *bench)
+{
+    store_close(bench->store);
+    assert_int_equal(store_open(&bench->store, bench->disk, &bench->keys, 0), 0);
+    assert_int_equal(store_recover(bench->store), 0);
+    log_restart(&bench->log, store_label(bench->store).position.index);
+    return bench->log.head;
+}
+
+/* The byte that the block is filled with, or -1 if it does not open. */
+static int get(struct bench *bench, uint64_t block)
+{
+    _Alignas(BLOCK_BYTES) uint8_t data[BLOCK_BYTES];
+    struct entry entry;
+    tree_lookup(store_tree(bench->store), block, 1, &entry);
+    assert_int_equal(disk_read_at(bench->disk, layout_data_block(&bench->layout, block), 1, data),
+                     0);
+    return block_open(bench->cipher, block, &entry, data, data) ? data[0] : -1;
+}
+
+static void erase(struct bench *bench, uint64_t place)
+{
+    _Alignas(BLOCK_BYTES) uint8_t zeros[BLOCK_BYTES] = {0};
+    assert_int_equal(disk_write_at(bench->disk, place, 1, zeros), 0);
+}
+
+TEST(no_two_things_share_a_place_and_none_moves_as_the_volume_grows)
+{
+    struct layout small = {40000, 64};
+    struct layout large = {VOLUME_BLOCKS_MAX, 64};
+    uint64_t size = layout_disk_blocks(&small);
+    uint8_t *used = test_calloc(size, 1);
+    memset(used, 1, JOURNAL_BLOCK + small.journal_blocks);
+    used[size - 1] = 1;
+    for (uint64_t block = 0; block < small.volume_blocks; block++) {
+        assert_int_equal(layout_data_block(&small, block), layout_data_block(&large, block));
+        assert_int_equal(used[layout_data_block(&small, block)]++, 0);
+    }
+    for (struct page_id id = {0}; id.level < TREE_LEVELS; id.level++) {
+        for (id.index = 0; id.index < layout_page_count(&small, id.level); id.index++) {
+            assert_int_equal(layout_page_block(&small, id), layout_page_block(&large, id));
+            assert_int_equal(used[layout_page_block(&small, id)]++, 0);
+            assert_int_equal(used[layout_page_block(&small, id) + 1]++, 0);
+        }
+    }
+    test_free(used);
+}
+
+TEST(a_journalled_batch_survives_without_its_in_place_write)
+{
+    struct bench bench;
+    bench_open(&bench, 1000);
+    put(&bench, 3, 'a');
+    put(&bench, 3, 'b');
+    reach(&bench, GOAL_DURABLE);
+    assert_int_equal(crash(&bench), 2);
+    assert_int_equal(get(&bench, 3), 'b');
+    bench_close(&bench);
+}
+
+TEST(a_torn_small_batch_is_dropped_whole_with_all_after_it)
+{
+    struct bench bench;
+    bench_open(&bench, 1000);
+    put(&bench, 1, 'a');
+    put(&bench, 2, 'a');
+    reach(&bench, GOAL_DURABLE);
+    put(&bench, 3, 'a');
+    reach(&bench, GOAL_DURABLE);
+    erase(&bench, JOURNAL_BLOCK + 2);
+    assert_int_equal(crash(&bench), 0);
+    assert_true(get(&bench, 1) == 0 && get(&bench, 2) == 0 && get(&bench, 3) == 0);
+    bench_close(&bench);
+}
+
+TEST(each_block_of_a_partial_large_batch_keeps_the_version_that_verifies)
+{
+    _Alignas(BLOCK_BYTES) uint8_t old[BLOCK_BYTES];
+    struct bench bench;
+    bench_open(&bench, 1000);
+    put(&bench, 5, 'o');
+    reach(&bench, GOAL_STABLE);
+    assert_int_equal(disk_read_at(bench.disk, layout_data_block(&bench.layout, 5), 1, old), 0);
+    for (uint64_t block = 0; block < 20; block++)
+        put(&bench, block, 'n');
+    reach(&bench, GOAL_APPLIED);
+    assert_int_equal(disk_write_at(bench.disk, layout_data_block(&bench.layout, 5), 1, old), 0);
+    erase(&bench, layout_data_block(&bench.layout, 6));
+    assert_int_equal(crash(&bench), 1);
+    assert_true(get(&bench, 4) == 'n' && get(&bench, 5) == 'o' && get(&bench, 6) == 0);
+    bench_close(&bench);
+}
+
+TEST(journalled_data_is_never_replayed_over_a_later_batch)
+{
+    struct bench bench;
+    bench_open(&bench, 1000);
+    put(&bench, 5, 'o');
+    reach(&bench, GOAL_DURABLE);
+    for (uint64_t block = 0; block < 20; block++)
+        put(&bench, block, 'n');
+    reach(&bench, GOAL_APPLIED);
+    assert_int_equal(crash(&bench), 21);
+    assert_int_equal(get(&bench, 5), 'n');
+    bench_close(&bench);
+}
+
+TEST(the_tree_outgrows_its_cache_and_trims_back_to_the_zero_root)
+{
+    struct bench bench;
+    bench_open(&bench, UINT64_C(1) << 28);
+    uint64_t stride = bench.layout.volume_blocks / 200;
+    for (uint8_t i = 0; i < 200; i++) {
+        put(&bench, i * stride, i + 1);
+        if (i % 50 == 49)
+            reach(&bench, GOAL_STABLE);
+    }
+    assert_int_equal(crash(&bench), 200);
+    for (uint8_t i = 0; i < 200; i++)
+        assert_true(get(&bench, i * stride) == i + 1 && get(&bench, i * stride + 1) == 0);
+    log_append(&bench.log, &(struct write){.count = bench.layout.volume_blocks}, NULL);
+    reach(&bench, GOAL_STABLE);
+    uint8_t root[HASH_BYTES];
+    tree_root(store_tree(bench.store), root);
+    assert_true(bytes_all(root, HASH_BYTES, 0));
+    bench_close(&bench);
+}
+
+TEST(every_changed_byte_of_a_header_is_refused)
+{
+    struct keyring keys = keys_from(1);
+    struct header header = {.layout = {1000, 64}};
+    uint8_t block[BLOCK_BYTES];
+    header_encode(&header, &keys, block);
+    assert_int_equal(header_decode(&header, &keys, block), 0);
+    for (size_t i = 0; i < BLOCK_BYTES; i++) {
+        block[i] ^= 0x80;
+        assert_true(header_decode(&header, &keys, block) < 0);
+        block[i] ^= 0x80;
+    }
+    block[36] = 1;
+    mac_seal(keys.header, (uint8_t[HASH_BYTES]){0}, block, BLOCK_BYTES);
+    assert_fails(header_decode(&header, &keys, block), -EPROTO, "upgrade");
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(no_two_things_share_a_place_and_none_moves_as_the_volume_grows),
+        scratch_test(a_journalled_batch_survives_without_its_in_place_write),
+        scratch_test(a_torn_small_batch_is_dropped_whole_with_all_after_it),
+        scratch_test(each_block_of_a_partial_large_batch_keeps_the_version_that_verifies),
+        scratch_test(journalled_data_is_never_replayed_over_a_later_batch),
+        scratch_test(the_tree_outgrows_its_cache_and_trims_back_to_the_zero_root),
+        cmocka_unit_test(every_changed_byte_of_a_header_is_refused),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
