@@ -54,21 +54,29 @@ set_target_properties(plugin PROPERTIES PREFIX "" OUTPUT_NAME rollbaccine
 target_include_directories(plugin PRIVATE ${nbdkit_INCLUDE_DIRS})
 target_compile_options(plugin PRIVATE ${warnings})
 target_link_libraries(plugin PRIVATE engine)
+# It holds OpenSSL objects for the life of the process, so it stays loaded.
+target_link_options(plugin PRIVATE LINKER:-z,nodelete)
 
-set(plugin_directory ${CMAKE_INSTALL_LIBDIR}/nbdkit/plugins)
 install(TARGETS rollbaccine)
-install(FILES $<TARGET_FILE:plugin> DESTINATION ${plugin_directory}
-        RENAME nbdkit-rollbaccine-plugin.so)
 install(FILES README.md LICENSE TYPE DOC)
 install(DIRECTORY docs TYPE DOC)
-pkg_get_variable(nbdkit_plugin_directory nbdkit plugindir)
+
+# nbdkit finds "rollbaccine" only in its own plugin directory, and "rollbaccine.so" only where the
+# dynamic loader looks. A system-wide install puts the plugin there; any other says what to type.
+pkg_get_variable(nbdkit_plugins nbdkit plugindir)
+pkg_get_variable(nbdkit_libraries nbdkit libdir)
 install(CODE "
-  set(directory \"${plugin_directory}\")
-  cmake_path(ABSOLUTE_PATH directory BASE_DIRECTORY \"\${CMAKE_INSTALL_PREFIX}\")
-  if(directory STREQUAL \"${nbdkit_plugin_directory}\")
+  set(name nbdkit-rollbaccine-plugin.so)
+  if(CMAKE_INSTALL_PREFIX MATCHES \"^/usr(/local)?/?$\")
+    file(INSTALL \"$<TARGET_FILE:plugin>\" DESTINATION ${nbdkit_plugins} RENAME \${name})
+    file(CREATE_LINK ${nbdkit_plugins}/\${name} \"\$ENV{DESTDIR}${nbdkit_libraries}/rollbaccine.so\"
+         SYMBOLIC)
+    list(APPEND CMAKE_INSTALL_MANIFEST_FILES ${nbdkit_libraries}/rollbaccine.so)
     message(STATUS \"Serve a volume with: nbdkit rollbaccine disk=...\")
   else()
-    message(STATUS \"Serve a volume with: nbdkit \${directory}/nbdkit-rollbaccine-plugin.so disk=...\")
+    set(directory \"\${CMAKE_INSTALL_PREFIX}/lib/nbdkit/plugins\")
+    file(INSTALL \"$<TARGET_FILE:plugin>\" DESTINATION \"\${directory}\" RENAME \${name})
+    message(STATUS \"Serve a volume with: nbdkit \${directory}/\${name} disk=...\")
   endif()")
 
 if(ROLLBACCINE_TESTS)

@@ -2,7 +2,7 @@
 #pragma once
 
 #define ERROR_BYTES 2048
-#define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, format_at + 1)))
+#define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 
 /* Each of these evaluates to `code`. They are macros so that static analysis can see as much. */
 #define fail(code, ...) (error_set(__VA_ARGS__), (code))

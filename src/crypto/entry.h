@@ -57,6 +57,15 @@ static inline bool entry_has_data(const struct entry *entry)
     return !entry_is_zero(entry) && !entry_is_lost(entry);
 }
 
+/* Makes `last` cover `next` too, and returns true, if they are adjacent runs of one fill. */
+static inline bool write_extend(struct write *last, const struct write *next)
+{
+    bool adjacent = !entry_has_data(&next->entry) && entry_equal(&last->entry, &next->entry) &&
+                    last->block + last->count == next->block;
+    last->count += adjacent ? next->count : 0;
+    return adjacent;
+}
+
 void put_write(struct writer *out, const struct write *write);
 
 /* Fails the reader unless the write is well formed and lies within `volume_blocks`. */

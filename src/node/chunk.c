@@ -4,7 +4,7 @@
 
 #include "base/memory.h"
 
-#define EXTENT_WAIT_MS 500
+#define EXTENT_WAIT_MS 5000
 #define EXTENT_STEPS_MAX 4096
 
 struct chunk *chunk_new(const struct keyring *keys)
@@ -106,8 +106,8 @@ struct run replica_extent(struct replica *replica, uint64_t first_block, uint64_
     mutex_lock(&replica->lock);
     uint64_t head = replica->log.head;
     uint64_t failures = replica->failures;
+    struct patience patience = patience_for(replica->problem[0] ? 0 : EXTENT_WAIT_MS);
     mutex_unlock(&replica->lock);
-    struct patience patience = patience_for(EXTENT_WAIT_MS);
     if (replica_reach(replica, GOAL_APPLIED, head, &patience) < 0)
         return unknown;
 

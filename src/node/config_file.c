@@ -108,14 +108,20 @@ static int take_pair(void *context, const char *section, const char *key, const 
     return 0;
 }
 
+static void allow_long_lines(void)
+{
+#ifdef HAVE_INI_MAX_LINE
+    ini_max_line = LINE_BYTES_MAX;
+#endif
+}
+
 int config_parse(struct config *config, const uint8_t *bytes, size_t size)
 {
     char *text = decode(bytes, size);
     if (!text)
         return fail(-EBADMSG, "%s: not a text file; save it as UTF-8", config->path);
-#ifdef HAVE_INI_MAX_LINE
-    ini_max_line = LINE_BYTES_MAX;
-#endif
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, allow_long_lines);
     struct parse parse = {.config = config, .next = text};
     path_directory(parse.directory, config->path);
     int line = ini_parse_stream(read_line, &parse, take_pair, &parse);

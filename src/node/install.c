@@ -80,12 +80,10 @@ static int stage(struct install *install, struct write write, const uint8_t *dat
 {
     install->changed = true;
     bool has_data = entry_has_data(&write.entry);
-    struct write *last = install->staged_count ? &install->staged[install->staged_count - 1] : NULL;
-    if (last && !has_data && entry_equal(&last->entry, &write.entry) &&
-        last->block + last->count == write.block) {
-        last->count += write.count;
+    ensure(data || !has_data);
+    if (install->staged_count > 0 &&
+        write_extend(&install->staged[install->staged_count - 1], &write))
         return 0;
-    }
     bool full = install->staged_count == stage_writes_max(install) ||
                 (has_data && install->staged_bytes == stage_bytes_max(install)) ||
                 (install->overwriting && install->staged_count >= MESSAGE_WRITES_MAX);

@@ -278,7 +278,7 @@ static void enter_ballot(struct primary *primary, uint64_t ballot)
  * succeeded whatever it returned. So the matchmaker is first shown to be up. */
 static int reconfigure(struct primary *primary)
 {
-    struct record record;
+    struct record record = {0};
     struct patience patience = patience_until(&primary->closing, FOREVER);
     struct change change = {CHANGE_REREGISTER, primary->identity, primary->ballot};
     int rc = membership_confirm(primary, &patience);

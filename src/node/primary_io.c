@@ -28,7 +28,9 @@ static struct piece next_piece(uint64_t offset, uint64_t size, uint64_t blocks_m
 
 static int borrow_chunk(struct primary *primary, struct chunk **chunk, struct patience *patience)
 {
-    int rc = primary_check(primary);
+    if (primary_check(primary) < 0)
+        return -EIO;
+    int rc = 0;
     mutex_lock(&primary->pool_lock);
     while (rc == 0 && !primary->idle_chunks && primary->chunk_count == CHUNKS_MAX)
         if (patience_wait(patience, &primary->chunk_returned, &primary->pool_lock) < 0)

@@ -7,7 +7,8 @@
 #define CALL_MS 10000
 #define CONFLICTS_MAX 16
 
-_Static_assert(RECORD_BYTES_MAX <= REGISTER_BYTES_MAX, "a record fits in a register");
+_Static_assert(RECORD_BYTES_MAX <= sizeof(((struct register_value *)NULL)->bytes),
+               "a record fits in a register");
 
 int registry_open(struct registry *registry, const struct config *config,
                   const struct keyring *keys)

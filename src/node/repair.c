@@ -147,11 +147,7 @@ static int rewrite(struct search *search, uint64_t chosen, struct watch *watch,
             write.count = 1;
             write.entry = chunk->entries[i];
         }
-        struct write *last = count ? &writes[count - 1] : NULL;
-        if (last && entry_is_zero(&last->entry) && entry_is_zero(&write.entry) &&
-            last->block + last->count == write.block)
-            last->count += write.count;
-        else
+        if (count == 0 || !write_extend(&writes[count - 1], &write))
             writes[count++] = write;
         if (entry_has_data(&write.entry)) {
             memmove(packed, chunk->sealed + i * BLOCK_BYTES, BLOCK_BYTES);

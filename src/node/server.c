@@ -6,7 +6,7 @@
 #include "base/memory.h"
 
 #define SESSIONS_MAX 32
-#define IDLE_MS (2 * SLOW_REPLY_MS)
+#define IDLE_MS (UINT64_C(2) * SLOW_REPLY_MS)
 
 struct session {
     struct server *server;

@@ -248,7 +248,7 @@ int admin_scrub(const struct config *config, const struct keyring *keys, json_t 
     struct view *view = view_take(config, keys);
     uint64_t volume_blocks = view->backups->volume_blocks;
     struct candidate *nodes[CANDIDATES_MAX + 1];
-    struct scrub_report before[CANDIDATES_MAX + 1];
+    struct scrub_report before[CANDIDATES_MAX + 1] = {0};
     size_t count = view->backups->count + 1;
     for (size_t i = 0; i < count; i++) {
         nodes[i] = i == 0 ? &view->primary : &view->backups->candidates[i - 1];
@@ -268,7 +268,7 @@ int admin_scrub(const struct config *config, const struct keyring *keys, json_t 
     json_t *backups = json_array();
     for (size_t i = 1; i < count; i++)
         json_array_append_new(backups, describe_pass(nodes[i], &before[i]));
-    json_object_set_new(result, "primary", describe_pass(nodes[0], &before[0]));
+    json_object_set_new(result, "primary", describe_pass(&view->primary, &before[0]));
     json_object_set_new(result, "backups", backups);
     view_free(view);
     return 0;

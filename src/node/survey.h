@@ -6,7 +6,7 @@
 #include "protocol/election.h"
 
 /* The config's backups, and the members that the record knows under other addresses. */
-#define CANDIDATES_MAX (2 * BACKUPS_MAX)
+#define CANDIDATES_MAX ((size_t)2 * BACKUPS_MAX)
 
 struct candidate {
     const struct survey *survey;

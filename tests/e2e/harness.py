@@ -24,7 +24,8 @@ BLOCK = 4096
 
 # nbdkit was not built with the plugin's sanitizer, so its runtime has to be loaded first.
 SANITIZER = re.findall(r"=> (\S*lib[at]san\S*)", subprocess.getoutput(f"ldd '{PLUGIN}'"))
-NBDKIT = ["env", f"LD_PRELOAD={SANITIZER[0]}", "nbdkit"] if SANITIZER else ["nbdkit"]
+PRELOAD = ":".join([*SANITIZER, f"{BUILD}/tests/libsanitizer_first.so"])
+NBDKIT = ["env", f"LD_PRELOAD={PRELOAD}", "nbdkit"] if SANITIZER else ["nbdkit"]
 
 _hosts = itertools.count(1)
 

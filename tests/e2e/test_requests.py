@@ -7,7 +7,7 @@ import nbd
 import pytest
 
 from disk_format import Disk
-from harness import BLOCK, GIB, MIB, SANITIZER, TIB, as_buffer, finish, noise, run
+from harness import BLOCK, GIB, MIB, SANITIZER, TIB, as_buffer, finish, noise, run, wait_until
 from machine import FileSystem, loop_device
 
 CONNECTIONS = 4
@@ -159,7 +159,8 @@ def test_a_terabyte_costs_next_to_nothing(volume):
 
     for offset in range(0, TIB, 2 * GIB):
         client.trim(2 * GIB, offset)
-    assert extents(client, 0, TIB) == [(TIB, True)]
+    assert all(client.pread(BLOCK, offset) == bytes(BLOCK) for offset in offsets[::7])
+    wait_until(lambda: extents(client, 0, TIB) == [(TIB, True)], "the trim to show")
 
 
 @pytest.mark.parametrize("kind", ["direct file", "device", "buffered device"])

@@ -38,7 +38,7 @@ static void run_primary(void *argument)
     struct node *node = argument;
     struct patience patience = patience_until(&node->stop_requested, FOREVER);
     int rc = primary_open(&node->primary, &node->config, &cluster->keys, &patience);
-    if (rc == 0 && (rc = primary_start(node->primary)) == 0) {
+    if (rc == 0 && primary_start(node->primary) == 0) {
         /* The one thing taken from inside: which of two primaries came later. */
         node->era = history_begin_era(node->primary->quorum.configuration.ballot);
         node->serving = true;

@@ -196,7 +196,7 @@ static int await_health(bool scrub)
 /* Promise 1. The two machines that can be the primary count as one node. */
 static int suffer_up_to_f_faults(int primary)
 {
-    int victims[FAULTS_MAX];
+    int victims[FAULTS_MAX] = {0};
     for (uint32_t i = 0; i < cluster->faults; i++)
         victims[i] = one_in(3) ? primary : random_machine();
     trace("episode: up to f faults");
