@@ -30,7 +30,7 @@ set(warnings -Wall -Wextra -Wconversion -Wshadow -Wvla -Wno-missing-field-initia
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(libraries REQUIRED IMPORTED_TARGET
-                  libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson)
+                  libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson libcurl>=7.84)
 pkg_check_modules(nbdkit REQUIRED nbdkit>=1.30)
 
 # Debian's inih lets a program raise the limit on a line's length.
@@ -44,7 +44,19 @@ target_compile_definitions(engine PRIVATE $<$<BOOL:${HAVE_INI_MAX_LINE}>:HAVE_IN
 target_compile_options(engine PRIVATE ${warnings})
 target_link_libraries(engine PUBLIC PkgConfig::libraries Threads::Threads)
 
-add_executable(rollbaccine tools/cli/main.c tools/cli/print.c)
+# The command carries the CCF app, so that it can print the proposal wherever it is installed.
+function(embed variable path)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${path})
+  file(READ ${path} digits HEX)
+  string(REGEX REPLACE "(..)" "0x\\1," bytes ${digits})
+  set(${variable} ${bytes} PARENT_SCOPE)
+endfunction()
+embed(ccf_app_metadata tools/ccf-app/app.json)
+embed(ccf_app_module tools/ccf-app/src/app.js)
+configure_file(tools/cli/ccf_app.h.in generated/ccf_app.h @ONLY)
+
+add_executable(rollbaccine tools/cli/main.c tools/cli/print.c tools/cli/proposal.c)
+target_include_directories(rollbaccine PRIVATE ${PROJECT_BINARY_DIR}/generated)
 target_compile_options(rollbaccine PRIVATE ${warnings})
 target_link_libraries(rollbaccine PRIVATE engine)
 

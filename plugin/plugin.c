@@ -73,9 +73,11 @@ static void plugin_load(void)
 
 static int plugin_config(const char *key, const char *value)
 {
-    static const char *const keys[] = {"disk", "config",     "metadata-cache", "direct",
-                                       "wait", "log-size",   "scrub-rate",     "sync-all-writes",
-                                       "key",  "matchmaker", "backup",         "control"};
+    static const char *const keys[] = {
+        "disk",          "config",          "metadata-cache", "direct",
+        "wait",          "log-size",        "scrub-rate",     "sync-all-writes",
+        "key",           "backup",          "control",        "matchmaker",
+        "matchmaker-ca", "matchmaker-cert", "matchmaker-key"};
     if (strcmp(key, "allow-remote") == 0) {
         int allowed = nbdkit_parse_bool(value);
         allow_remote = allowed == 1;
@@ -264,7 +266,8 @@ static struct nbdkit_plugin plugin = {
         "sync-all-writes=true     Treat every write as FUA.\n"
         "scrub-rate=SIZE          Bytes a second for the background scrub. Default 32M.\n"
         "allow-remote=true        Serve plaintext to clients on other machines.\n"
-        "key=, matchmaker=, backup=, control=  Override the config's keys.",
+        "key=, backup=, control=, matchmaker=, matchmaker-ca=, matchmaker-cert=, matchmaker-key=\n"
+        "                         Override the config's keys.",
     .magic_config_key = "disk",
     .load = plugin_load,
     .config = plugin_config,

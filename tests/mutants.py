@@ -3,6 +3,7 @@
 
     tests/mutants.py            the guards that the simulator watches
     tests/mutants.py --all      also those that unit and end-to-end tests watch
+        tests/mutants.py --others   only those
     tests/mutants.py NAME...    only those whose names contain NAME
 
 It works on a copy of the source, under build/mutants.
@@ -79,13 +80,18 @@ def catch(test):
     return said.group(0)[:150]
 
 
+def is_wanted(name, test):
+    words = sys.argv[1:]
+    if words in ([], ["--others"]):
+        return (test == SIMULATOR) == (not words)
+    return words == ["--all"] or any(word in name for word in words)
+
+
 def main():
-    names = [word for word in sys.argv[1:] if word != "--all"]
     prepare()
     caught = missed = 0
     for name, test, *edits in MUTANTS:
-        if not (any(word in name for word in names) if names
-                else test == SIMULATOR or "--all" in sys.argv):
+        if not is_wanted(name, test):
             continue
         for path, old, new in edits:
             (COPY / path).write_text(mutate((COPY / path).read_text(), old, new))

@@ -5,7 +5,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 PATH=$PATH:/usr/sbin:/sbin
 
 build_packages=(gcc libc6-dev make cmake pkg-config libssl-dev liburing-dev libblkid-dev
-    libinih-dev libjansson-dev nbdkit nbdkit-plugin-dev libnbd-bin)
+    libinih-dev libjansson-dev libcurl4-openssl-dev nbdkit nbdkit-plugin-dev libnbd-bin)
 
 # Installs those of the build's packages, and of the arguments, that are missing.
 install_packages() {
@@ -31,6 +31,14 @@ install_packages() {
     quietly "${as_root[@]}" apt-get update || true
     quietly "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y --no-install-recommends -o DPkg::Lock::Timeout=120 "${missing[@]}"
+}
+
+# The CCF app's checkers and polyfill.
+install_node_packages() {
+    command -v npm >/dev/null || install_packages nodejs npm
+    local app=$root/tools/ccf-app
+    [[ $app/node_modules/.package-lock.json -nt $app/package-lock.json ]] ||
+        quietly npm ci --prefix "$app" --no-audit --no-fund --ignore-scripts
 }
 
 # Shows a command's output only if it fails.

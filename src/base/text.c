@@ -87,6 +87,11 @@ struct size_text format_size(uint64_t size_bytes)
     return result;
 }
 
+bool starts_with(const char *text, const char *prefix)
+{
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
 bool text_copy(char *to, size_t size, const char *from)
 {
     size_t length = strnlen(from, size - 1);

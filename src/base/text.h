@@ -20,6 +20,8 @@ struct size_text {
 
 struct size_text format_size(uint64_t size_bytes);
 
+bool starts_with(const char *text, const char *prefix);
+
 /* Both cut what does not fit; text_copy() says whether all of it did. */
 bool text_copy(char *to, size_t size, const char *from);
 void text_append(char *to, size_t size, const char *format, ...) PRINTF_LIKE(3);

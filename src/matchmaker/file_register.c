@@ -24,9 +24,9 @@ struct file_register {
 
 const char *file_register_path(const char *url)
 {
-    if (strncmp(url, "file:///", strlen("file:///")) == 0)
+    if (starts_with(url, "file:///"))
         return url + strlen("file://");
-    return strncmp(url, "file:", strlen("file:")) == 0 ? url + strlen("file:") : NULL;
+    return starts_with(url, "file:") ? url + strlen("file:") : NULL;
 }
 
 /* Locks the directory, because a swap replaces the file. Returns the descriptor that holds the
@@ -67,6 +67,15 @@ static int load(const char *path, struct register_value *value)
     return 0;
 }
 
+/* A writer may have died between its rename and its sync. A read-only file system refuses the sync,
+ * and has nothing to lose. */
+static int load_durably(int directory_fd, const char *path, struct register_value *value)
+{
+    if (fsync(directory_fd) < 0 && errno != EROFS && errno != EINVAL)
+        return fail_errno("%s", path);
+    return load(path, value);
+}
+
 static int read_register(struct matchmaker *matchmaker, struct register_value *value,
                          struct patience *patience)
 {
@@ -75,11 +84,7 @@ static int read_register(struct matchmaker *matchmaker, struct register_value *v
     int fd = lock(matchmaker, path);
     if (fd < 0)
         return fd;
-    int rc = load(path, value);
-    /* A writer may have died between its rename and its sync; what is read must be durable. A
-     * read-only file system refuses, and has nothing to lose. */
-    if (rc == 0 && fsync(fd) < 0 && errno != EROFS && errno != EINVAL)
-        rc = fail_errno("%s", path);
+    int rc = load_durably(fd, path, value);
     close(fd);
     return rc;
 }
@@ -95,16 +100,15 @@ static int store(const char *path, const struct register_value *value)
 }
 
 static int swap_register(struct matchmaker *matchmaker, const struct register_value *value,
-                         struct patience *patience)
+                         struct register_value *found, struct patience *patience)
 {
     (void)patience;
     char path[PATH_MAX];
     int fd = lock(matchmaker, path);
     if (fd < 0)
         return fd;
-    struct register_value current;
-    int rc = load(path, &current);
-    if (rc == 0 && current.version + 1 != value->version)
+    int rc = load_durably(fd, path, found);
+    if (rc == 0 && found->version + 1 != value->version)
         rc = fail(-ESTALE, "%s: the record has changed", path);
     if (rc == 0)
         rc = store(path, value);

@@ -1,7 +1,9 @@
 /* One linearizable compare-and-swap register for each volume. Back ends only store bytes. */
 #pragma once
 
+#include <errno.h>
 #include <limits.h>
+#include <string.h>
 
 #include "base/patience.h"
 
@@ -13,6 +15,10 @@
 struct matchmaker_settings {
     uint32_t url_count;
     char urls[MATCHMAKER_URLS_MAX][MATCHMAKER_URL_BYTES];
+    /* PEM files, for the back ends that use TLS. */
+    char ca_path[PATH_MAX];
+    char cert_path[PATH_MAX];
+    char key_path[PATH_MAX];
 };
 
 /* Version 0, with no bytes, is a register that has never been written. */
@@ -22,21 +28,25 @@ struct register_value {
     uint8_t bytes[REGISTER_BYTES_MAX];
 };
 
-/* A back end's own struct starts with this one. One thread uses it at a time. */
+/* A back end's own struct starts with this one. One thread uses it at a time.
+ *
+ * Trying again cannot mend three failures: -EBADMSG, the register cannot be understood; -EPROTO,
+ * the service's answer cannot; and -EKEYREJECTED, one side does not accept the other. */
 struct matchmaker {
     /* For messages. */
     const char *name;
-    /* Identifies the service, so that a record copied to another does not verify. */
+    /* Identifies the service, so that a record copied to another does not verify. It is valid
+     * after a read, and a swap succeeds only on that same service. */
     uint8_t pin[MATCHMAKER_PIN_BYTES];
 
-    /* Fails with -EBADMSG if the register is there but cannot be understood. */
     int (*read)(struct matchmaker *matchmaker, struct register_value *value,
                 struct patience *patience);
 
-    /* Stores `value` if the register's version is the one before its own, and fails with -ESTALE
-     * if it is not. After any other failure the swap may have happened, or may happen yet. */
+    /* Stores `value` if the register's version is the one before its own. If it is not, fails with
+     * -ESTALE and gives what is there. After any other failure the swap may have happened, or may
+     * happen yet. */
     int (*swap)(struct matchmaker *matchmaker, const struct register_value *value,
-                struct patience *patience);
+                struct register_value *found, struct patience *patience);
 
     void (*close)(struct matchmaker *matchmaker);
 };
@@ -45,6 +55,18 @@ struct matchmaker {
 int matchmaker_resolve_url(char resolved[MATCHMAKER_URL_BYTES], const char *directory,
                            const char *url);
 
-/* Contacts nothing. `volume` names the register, on back ends that hold many. */
+/* Contacts nothing. `volume` names the register, on back ends that hold many. Fails with -EDOM if
+ * the settings do not fit together. */
 int matchmaker_open(struct matchmaker **matchmaker, const struct matchmaker_settings *settings,
                     const char *volume);
+
+/* A swap that is safe to repeat: finding its own value in place is success. */
+static inline int matchmaker_swap(struct matchmaker *matchmaker, const struct register_value *value,
+                                  struct patience *patience)
+{
+    struct register_value found;
+    int rc = matchmaker->swap(matchmaker, value, &found, patience);
+    bool own = rc == -ESTALE && found.version == value->version && found.length == value->length &&
+               memcmp(found.bytes, value->bytes, value->length) == 0;
+    return own ? 0 : rc;
+}

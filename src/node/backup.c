@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "crypto/random.h"
 #include "node/backup_private.h"
+#include "node/registry.h"
 #include "node/sealer.h"
 
 #define DISK_WAIT_MS 5000
@@ -94,7 +95,8 @@ static int hand_over(struct backup *backup)
         /* A backup may have no way to the matchmaker, and then must take the primary's word. */
         if (rc >= 0 || (caught_up && (rc == -ENODATA || rc == -ENOENT)))
             return 0;
-        if (rc == -ENODATA || rc == -ENOENT || rc == -EBADMSG || patience_check(&patience) < 0)
+        if (rc == -ENOENT || (rc != -ENOLCK && registry_error_is_final(rc)) ||
+            patience_check(&patience) < 0)
             return rc == -EBUSY ? 0 : fail_context(rc, "could not seal the volume");
         mutex_lock(&backup->replica.lock);
         backup->caught_up = false;

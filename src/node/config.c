@@ -67,6 +67,21 @@ static int add_matchmaker(struct config *config, struct value value)
     return rc;
 }
 
+static int set_matchmaker_ca(struct config *config, struct value value)
+{
+    return path_resolve(config->matchmaker.ca_path, value.directory, value.text);
+}
+
+static int set_matchmaker_cert(struct config *config, struct value value)
+{
+    return path_resolve(config->matchmaker.cert_path, value.directory, value.text);
+}
+
+static int set_matchmaker_key(struct config *config, struct value value)
+{
+    return path_resolve(config->matchmaker.key_path, value.directory, value.text);
+}
+
 static int set_address(char address[ADDRESS_BYTES], const char *text)
 {
     int rc = address_check(text);
@@ -193,6 +208,9 @@ static const struct setting {
     {"size", set_size, ONCE},
     {"key", set_key, ONCE},
     {"matchmaker", add_matchmaker, REPEATED},
+    {"matchmaker-ca", set_matchmaker_ca, ONCE},
+    {"matchmaker-cert", set_matchmaker_cert, ONCE},
+    {"matchmaker-key", set_matchmaker_key, ONCE},
     {"backup", add_backup, REPEATED},
     {"disk", set_disk, ONCE},
     {"listen", set_listen, ONCE},

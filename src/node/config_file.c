@@ -51,9 +51,9 @@ static const char *skip_indent(const char *text)
 {
     for (;;) {
         text += strspn(text, " \t");
-        if (strncmp(text, UTF8_MARK, strlen(UTF8_MARK)) == 0)
+        if (starts_with(text, UTF8_MARK))
             text += strlen(UTF8_MARK);
-        else if (strncmp(text, NO_BREAK_SPACE, strlen(NO_BREAK_SPACE)) == 0)
+        else if (starts_with(text, NO_BREAK_SPACE))
             text += strlen(NO_BREAK_SPACE);
         else
             return text;

@@ -29,11 +29,6 @@ struct target {
     bool grown;
 };
 
-static bool starts_with(const char *text, const char *prefix)
-{
-    return strncmp(text, prefix, strlen(prefix)) == 0;
-}
-
 /* A missing path there is a mistyped device. /dev/shm is an ordinary file system. */
 static bool is_device_path(const char *path)
 {
@@ -213,6 +208,13 @@ static void compose_config(const struct config *config, char text[CONFIG_TEXT_BY
         text_append(text, CONFIG_TEXT_BYTES, "matchmaker = %s%s\n", path ? "file:" : "",
                     path ? from_config(config, path) : config->matchmaker.urls[i]);
     }
+    const struct matchmaker_settings *matchmaker = &config->matchmaker;
+    if (!file_register_path(matchmaker->urls[0]))
+        text_append(text, CONFIG_TEXT_BYTES,
+                    "matchmaker-ca = %s\nmatchmaker-cert = %s\nmatchmaker-key = %s\n",
+                    from_config(config, matchmaker->ca_path),
+                    from_config(config, matchmaker->cert_path),
+                    from_config(config, matchmaker->key_path));
     for (uint32_t i = 0; i < config->backups.count; i++)
         text_append(text, CONFIG_TEXT_BYTES, "backup = %s\n", config->backups.addresses[i]);
 }
@@ -247,10 +249,9 @@ static int create_volume(struct config *config, struct target *target, const str
     if (rc < 0)
         return rc;
     memcpy(config->volume_id, keys->volume_id, VOLUME_ID_BYTES);
-    struct registry registry = {0};
-    bool wrote_config = (rc = write_config(config)) == 0;
-    if (rc == 0)
-        rc = registry_open(&registry, config, keys);
+    struct registry registry;
+    rc = registry_open(&registry, config, keys);
+    bool wrote_config = rc == 0 && (rc = write_config(config)) == 0;
     bool wrote_record = rc == 0 && (rc = registry_create(&registry, record, false)) == 0;
     registry_release(&registry);
     if (rc == 0 && (rc = format(target, keys)) == 0)

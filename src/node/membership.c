@@ -399,13 +399,19 @@ void membership_manage(void *argument)
     struct mutex *lock = &primary->replica.lock;
     uint64_t reload_ms = clock_ms() + RELOAD_MS;
     uint64_t retry_ms = 0;
+    bool waiting = false;
     mutex_lock(lock);
     while (!primary->closing && primary->phase == PHASE_SERVING) {
         cut_laggards(primary);
-        if (clock_ms() >= retry_ms && needs_reconfiguring(primary)) {
+        bool needed = needs_reconfiguring(primary);
+        if (waiting && !needed)
+            primary->problem[0] = '\0';
+        waiting &= needed;
+        if (needed && clock_ms() >= retry_ms) {
             mutex_unlock(lock);
             int rc = reconfigure(primary);
-            if (rc < 0 && rc != -ENOLCK && !primary->closing)
+            waiting = rc < 0 && rc != -ENOLCK && !primary->closing;
+            if (waiting)
                 primary_note_wait(primary);
             mutex_lock(lock);
             if (rc == -ENOLCK)

@@ -21,6 +21,7 @@ struct recovery {
     struct record record;
     struct survey *survey;
     struct spoiled spoiled;
+    uint64_t attempts;
     /* The attempt failed for a reason that waiting cannot change. */
     bool final;
     /* No state can be chosen, though every node has answered. */
@@ -85,7 +86,10 @@ static int look_around(struct recovery *recovery, const struct address_list *bac
 {
     struct primary *primary = recovery->primary;
     recovery->hopeless = false;
-    int rc = read_record(recovery);
+    /* A call can take a second, and registering will show whether the record is still the same. */
+    bool recalled =
+        recovery->attempts++ == 0 && registry_recall(&primary->registry, &recovery->record);
+    int rc = recalled ? 0 : read_record(recovery);
     if (rc == 0 && (rc = check_record(primary, &recovery->record, backups->count)) < 0)
         recovery->final = true;
     if (rc < 0)
@@ -129,6 +133,7 @@ static int register_ballot(struct recovery *recovery)
     struct record *record = &recovery->record;
     struct change change = {CHANGE_REGISTER, primary->identity, primary->ballot};
     int rc = registry_change(&primary->registry, &change, record, &recovery->patience);
+    recovery->final = registry_error_is_final(rc);
     if (rc < 0)
         return rc;
     mutex_lock(&primary->replica.lock);

@@ -4,7 +4,8 @@
 
 #include "base/text.h"
 
-#define CALL_MS 10000
+/* Enough for a service to elect a new leader. */
+#define CALL_MS 20000
 #define CONFLICTS_MAX 16
 
 _Static_assert(RECORD_BYTES_MAX <= sizeof(((struct register_value *)NULL)->bytes),
@@ -29,7 +30,8 @@ void registry_release(struct registry *registry)
 
 bool registry_error_is_final(int rc)
 {
-    return rc == -ENODATA || rc == -EBADMSG || rc == -EPROTO || rc == -ENOLCK;
+    return rc == -ENODATA || rc == -EBADMSG || rc == -EPROTO || rc == -EKEYREJECTED ||
+           rc == -ENOLCK;
 }
 
 static int refresh(struct registry *registry, struct patience *patience)
@@ -50,6 +52,11 @@ static int refresh(struct registry *registry, struct patience *patience)
     rc = record_decode(&registry->record, registry->keys, matchmaker->pin, value.version,
                        value.bytes, value.length);
     registry->known = rc == 0;
+    if (rc == -EBADMSG)
+        return fail(rc,
+                    "matchmaker %s: %s. If the service was rebuilt or recovered from a disaster, "
+                    "see \"rollbaccine salvage\"",
+                    matchmaker->name, error_text());
     return rc < 0 ? fail_context(rc, "matchmaker %s", matchmaker->name) : 0;
 }
 
@@ -60,7 +67,7 @@ static int swap_in(struct registry *registry, const struct record *record,
     struct register_value value = {.version = registry->version + 1};
     value.length =
         record_encode(record, registry->keys, matchmaker->pin, value.version, value.bytes);
-    int rc = matchmaker->swap(matchmaker, &value, patience);
+    int rc = matchmaker_swap(matchmaker, &value, patience);
     registry->known = rc == 0;
     registry->version = value.version;
     registry->record = *record;
@@ -76,6 +83,15 @@ int registry_read(struct registry *registry, struct record *record, const struct
         *record = registry->record;
     mutex_unlock(&registry->lock);
     return rc;
+}
+
+bool registry_recall(struct registry *registry, struct record *record)
+{
+    mutex_lock(&registry->lock);
+    bool known = registry->known;
+    *record = registry->record;
+    mutex_unlock(&registry->lock);
+    return known;
 }
 
 /* Fails with -ESTALE if it should be tried again on a fresh record. */

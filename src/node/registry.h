@@ -19,11 +19,14 @@ int registry_open(struct registry *registry, const struct config *config,
                   const struct keyring *keys);
 void registry_release(struct registry *registry);
 
-/* The calls below try for a few seconds at most, and less if `patience` is cancelled. */
+/* The calls below try for 20 seconds at most, and less if `patience` is cancelled. */
 
 /* Fails with -ENODATA if there is no record, and -EBADMSG or -EPROTO if it cannot be used. */
 int registry_read(struct registry *registry, struct record *record,
                   const struct patience *patience);
+
+/* Gives the record as it was last seen, if it has been. It may be out of date. */
+bool registry_recall(struct registry *registry, struct record *record);
 
 /* Fails with -ENOLCK if the change's condition does not hold. In that case and on success, `record`
  * is the current one. After any other failure the change may have been made: ask again to learn. */

@@ -25,7 +25,8 @@ BLOCK = 4096
 # nbdkit was not built with the plugin's sanitizer, so its runtime has to be loaded first.
 SANITIZER = re.findall(r"=> (\S*lib[at]san\S*)", subprocess.getoutput(f"ldd '{PLUGIN}'"))
 PRELOAD = ":".join([*SANITIZER, f"{BUILD}/tests/libsanitizer_first.so"])
-NBDKIT = ["env", f"LD_PRELOAD={PRELOAD}", "nbdkit"] if SANITIZER else ["nbdkit"]
+# It also leaks a little of its own as it exits, so leaks are looked for in the other programs.
+NBDKIT = [*["env", f"LD_PRELOAD={PRELOAD}", "ASAN_OPTIONS=detect_leaks=0"] * len(SANITIZER), "nbdkit"]
 
 _hosts = itertools.count(1)
 

@@ -54,12 +54,13 @@ static int read_register(struct matchmaker *matchmaker, struct register_value *v
 }
 
 static int swap_register(struct matchmaker *matchmaker, const struct register_value *value,
-                         struct patience *patience)
+                         struct register_value *found, struct patience *patience)
 {
     (void)matchmaker;
     (void)patience;
     if (!in_trouble()) {
         bool swapped = apply(value);
+        *found = stored;
         sleep_us(random_scale(LATENCY_US));
         return swapped ? 0 : fail(-ESTALE, "the record has changed");
     }

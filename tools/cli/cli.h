@@ -30,4 +30,7 @@ printer print_configure;
 bool status_is_good(const json_t *result);
 bool scrub_is_good(const json_t *result);
 
+/* The governance proposal that deploys the CCF app. It looks like a command, and cannot fail. */
+int make_ccf_proposal(const struct rollbaccine_settings *settings, char **json);
+
 void show_progress(void *context, double fraction);

@@ -8,7 +8,7 @@
 #include "cli.h"
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
-#define VERB_OPTIONS_MAX 12
+#define VERB_OPTIONS_MAX 16
 
 /* But for --json, an option sets the setting of its name. One with no value sets it to true. */
 static const struct option {
@@ -22,7 +22,10 @@ static const struct option {
     {"backup", "HOST:PORT", "where a backup will listen; repeat it for each"},
     {"faults", "F", "how many nodes may fail at once; takes F to 2F backups"},
     {"durability", "MODE", "what a flush waits for: replicas, disk or anchored"},
-    {"matchmaker", "URL", "where the record is kept (default: a file beside the config)"},
+    {"matchmaker", "URL", "file:PATH, or ccf+https:// or etcd+https://HOST:PORT for each node"},
+    {"matchmaker-ca", "FILE", "the certificate that signs the service's nodes; its key is pinned"},
+    {"matchmaker-cert", "FILE", "this client's certificate"},
+    {"matchmaker-key", "FILE", "its private key"},
     {"force", NULL, "erase whatever the disk holds"},
     {"listen", "HOST:PORT", "where to wait for the primary"},
     {"metadata-cache", "SIZE", "memory for the Merkle tree, or \"all\" (default 64M)"},
@@ -55,8 +58,10 @@ static const struct verb {
      "--disk PATH [--size SIZE] [--backup HOST:PORT]...",
      "Makes the key, the config and the matchmaker's record, and formats the disk, which is\n"
      "created as a sparse file if it is missing. It never overwrites a key, config or record.\n"
-     "F defaults to half the backups, rounded up, and the durability to disk.",
-     {"config", "disk", "size", "backup", "faults", "durability", "matchmaker", "force", "json"},
+     "F defaults to half the backups, rounded up, the durability to disk, and the matchmaker to\n"
+     "a file beside the config.",
+     {"config", "disk", "size", "backup", "faults", "durability", "matchmaker", "matchmaker-ca",
+      "matchmaker-cert", "matchmaker-key", "force", "json"},
      rollbaccine_init,
      print_init,
      NULL},
@@ -122,6 +127,14 @@ static const struct verb {
      rollbaccine_configure,
      print_configure,
      NULL},
+    {"ccf-proposal",
+     "Print the proposal that deploys the CCF app",
+     "> proposal.json",
+     "A member of the CCF service signs and submits it. It replaces any app that the service has.",
+     {NULL},
+     make_ccf_proposal,
+     NULL,
+     NULL},
 };
 
 static const struct option *find_option(const struct verb *verb, const char *name, size_t length)
@@ -141,7 +154,7 @@ static void show_verbs(FILE *out)
     fprintf(out, "Usage: rollbaccine COMMAND [OPTION]...\n\n"
                  "Manages an encrypted, replicated volume that its host cannot roll back.\n\n");
     for (size_t i = 0; i < COUNT_OF(verbs); i++)
-        fprintf(out, "  %-10s %s\n", verbs[i].name, verbs[i].summary);
+        fprintf(out, "  %-13s %s\n", verbs[i].name, verbs[i].summary);
     fprintf(out, "\nThe primary is an nbdkit plugin: nbdkit -U SOCKET rollbaccine.so disk=PATH\n"
                  "See \"rollbaccine COMMAND --help\", and \"rollbaccine --version\".\n");
 }
@@ -234,7 +247,7 @@ static int run(const struct verb *verb, const struct invocation *invocation)
     if (rc < 0)
         return exit_status(verb, rc);
     json_t *result = json_loads(json, 0, NULL);
-    if (invocation->json)
+    if (invocation->json || !verb->print)
         puts(json);
     else
         verb->print(invocation, result);

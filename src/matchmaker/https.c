@@ -1,0 +1,305 @@
+#include "matchmaker/https.h"
+
+#include <curl/curl.h>
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <openssl/ssl.h>
+#include <stdlib.h>
+
+#include "base/file.h"
+#include "base/memory.h"
+#include "base/text.h"
+
+#define PEM_BYTES_MAX (64 * KIB)
+#define REPLY_BYTES_MAX (64 * KIB)
+#define CONNECT_TIMEOUT_MS 3000L
+/* Longer than the 3 s after which a CCF node gives up on a forwarded request, and says so. */
+#define REQUEST_TIMEOUT_MS 5000L
+
+struct https {
+    CURL *curl;
+    struct curl_slist *headers;
+    char ca_path[PATH_MAX];
+    char cert_path[PATH_MAX];
+    bool key_is_enough;
+    bool reconnect;
+    int certificate_error;
+    json_t *body;
+    char problem[CURL_ERROR_SIZE];
+    size_t received_bytes;
+    char received[REPLY_BYTES_MAX];
+};
+
+const char *take_origin(char origin[ORIGIN_BYTES], const char *url)
+{
+    static const char scheme[] = "https://";
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_:[]";
+    if (!starts_with(url, scheme))
+        return NULL;
+    size_t length = strlen(scheme) + strspn(url + strlen(scheme), allowed);
+    if (length == strlen(scheme) || length >= ORIGIN_BYTES || (url[length] && url[length] != '/'))
+        return NULL;
+    text_copy(origin, length + 1, url);
+    return url + length;
+}
+
+/* Sets `more` if a second certificate follows the first. */
+static X509 *load_certificate(const char *path, bool *more)
+{
+    char *text = memory_new(PEM_BYTES_MAX);
+    size_t length = 0;
+    X509 *first = NULL;
+    if (file_read(path, text, PEM_BYTES_MAX, &length) == 0) {
+        BIO *in = BIO_new_mem_buf(text, (int)length);
+        first = PEM_read_bio_X509(in, NULL, NULL, NULL);
+        X509 *second = PEM_read_bio_X509(in, NULL, NULL, NULL);
+        *more = second != NULL;
+        X509_free(second);
+        BIO_free(in);
+        ERR_clear_error();
+        if (!first)
+            error_set("%s: not a PEM certificate", path);
+    }
+    free(text);
+    return first;
+}
+
+/* curl gets the very certificate that was hashed. The file is the host's to change, and anything
+ * else in it could vouch for another service. */
+static int pin_certificate(struct https *https, uint8_t pin[MATCHMAKER_PIN_BYTES])
+{
+    bool more = false;
+    X509 *certificate = load_certificate(https->ca_path, &more);
+    if (!certificate || more) {
+        X509_free(certificate);
+        if (more)
+            error_set("%s: holds several certificates; give only the service's", https->ca_path);
+        return fail_context(-EKEYREJECTED, "matchmaker-ca");
+    }
+    unsigned char *key = NULL;
+    int key_length = i2d_X509_PUBKEY(X509_get_X509_PUBKEY(certificate), &key);
+    BIO *out = BIO_new(BIO_s_mem());
+    ensure(key_length > 0 && EVP_Digest(key, (size_t)key_length, pin, NULL, EVP_sha256(), NULL));
+    ensure(out && PEM_write_bio_X509(out, certificate));
+    struct curl_blob blob = {.flags = CURL_BLOB_COPY};
+    blob.len = (size_t)BIO_get_mem_data(out, &blob.data);
+    bool taken = curl_easy_setopt(https->curl, CURLOPT_CAINFO_BLOB, &blob) == CURLE_OK;
+    BIO_free(out);
+    OPENSSL_free(key);
+    X509_free(certificate);
+    return taken ? 0 : fail(-EKEYREJECTED, "this libcurl cannot pin a certificate");
+}
+
+static int check_credentials(const struct matchmaker_settings *settings)
+{
+    X509 *certificate = load_certificate(settings->cert_path, &(bool){false});
+    if (!certificate)
+        return fail_context(-EKEYREJECTED, "matchmaker-cert");
+    BIO *in = BIO_new_file(settings->key_path, "r");
+    char no_passphrase[] = "";
+    EVP_PKEY *key = in ? PEM_read_bio_PrivateKey(in, NULL, NULL, no_passphrase) : NULL;
+    if (!in)
+        error_set_errno("%s", settings->key_path);
+    else
+        error_set("%s: not the unencrypted PEM key of %s", settings->key_path, settings->cert_path);
+    bool matches = key && X509_check_private_key(certificate, key) == 1;
+    EVP_PKEY_free(key);
+    BIO_free(in);
+    X509_free(certificate);
+    ERR_clear_error();
+    return matches ? 0 : fail_context(-EKEYREJECTED, "matchmaker-key");
+}
+
+static bool is_about_dates(int error)
+{
+    return error == X509_V_ERR_CERT_HAS_EXPIRED || error == X509_V_ERR_CERT_NOT_YET_VALID;
+}
+
+/* Keeps the cause, which curl reports as a mere connection error when a signature is wrong. */
+static int judge_certificate(int verified, X509_STORE_CTX *chain)
+{
+    const SSL *session = X509_STORE_CTX_get_ex_data(chain, SSL_get_ex_data_X509_STORE_CTX_idx());
+    struct https *https = SSL_CTX_get_app_data(SSL_get_SSL_CTX(session));
+    int error = X509_STORE_CTX_get_error(chain);
+    int depth = X509_STORE_CTX_get_error_depth(chain);
+    bool anchor = depth > 0 && depth == sk_X509_num(X509_STORE_CTX_get0_chain(chain)) - 1;
+    if (verified)
+        return 1;
+    if (https->key_is_enough && anchor && is_about_dates(error)) {
+        X509_STORE_CTX_set_error(chain, X509_V_OK);
+        return 1;
+    }
+    https->certificate_error = error;
+    return 0;
+}
+
+static CURLcode prepare_tls(CURL *curl, void *context, void *https)
+{
+    (void)curl;
+    SSL_CTX_set_app_data(context, https);
+    SSL_CTX_set_verify(context, SSL_VERIFY_PEER, judge_certificate);
+    return CURLE_OK;
+}
+
+static size_t take_body(char *bytes, size_t one, size_t size, void *context)
+{
+    (void)one;
+    struct https *https = context;
+    if (size > sizeof https->received - https->received_bytes)
+        return 0;
+    memcpy(https->received + https->received_bytes, bytes, size);
+    https->received_bytes += size;
+    return size;
+}
+
+static int poll_patience(void *patience, curl_off_t a, curl_off_t b, curl_off_t c, curl_off_t d)
+{
+    (void)a, (void)b, (void)c, (void)d;
+    return patience_check(patience) < 0;
+}
+
+int https_open(struct https **https, const struct matchmaker_settings *settings, bool key_is_enough,
+               uint8_t pin[MATCHMAKER_PIN_BYTES])
+{
+    struct https *opened = memory_new(sizeof *opened);
+    text_copy(opened->ca_path, PATH_MAX, settings->ca_path);
+    text_copy(opened->cert_path, PATH_MAX, settings->cert_path);
+    CURL *curl = opened->curl = curl_easy_init();
+    /* The last has an etcd member that has no leader say so, rather than wait for one. */
+    const char *headers[] = {"Content-Type: application/json",
+                             "Expect:", "Grpc-Metadata-hasleader: true"};
+    for (size_t i = 0; i < COUNT_OF(headers); i++)
+        opened->headers = curl_slist_append(opened->headers, headers[i]);
+    ensure(curl && opened->headers);
+    curl_easy_setopt(curl, CURLOPT_HTTPHEADER, opened->headers);
+    curl_easy_setopt(curl, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(curl, CURLOPT_PROXY, "");
+    curl_easy_setopt(curl, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(curl, CURLOPT_CONNECTTIMEOUT_MS, CONNECT_TIMEOUT_MS);
+    curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, REQUEST_TIMEOUT_MS);
+    curl_easy_setopt(curl, CURLOPT_ERRORBUFFER, opened->problem);
+    curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, take_body);
+    curl_easy_setopt(curl, CURLOPT_WRITEDATA, opened);
+    curl_easy_setopt(curl, CURLOPT_XFERINFOFUNCTION, poll_patience);
+    curl_easy_setopt(curl, CURLOPT_NOPROGRESS, 0L);
+    curl_easy_setopt(curl, CURLOPT_SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2);
+    curl_easy_setopt(curl, CURLOPT_SSL_SESSIONID_CACHE, 0L);
+    /* None of the system's authorities is trusted. */
+    curl_easy_setopt(curl, CURLOPT_CAINFO, NULL);
+    curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
+    curl_easy_setopt(curl, CURLOPT_SSLCERT, settings->cert_path);
+    curl_easy_setopt(curl, CURLOPT_SSLKEY, settings->key_path);
+    curl_easy_setopt(curl, CURLOPT_SSL_CTX_FUNCTION, prepare_tls);
+    curl_easy_setopt(curl, CURLOPT_SSL_CTX_DATA, opened);
+    opened->key_is_enough = key_is_enough;
+
+    int rc = pin_certificate(opened, pin);
+    if (rc == 0)
+        rc = check_credentials(settings);
+    if (rc < 0) {
+        https_close(opened);
+        return rc;
+    }
+    *https = opened;
+    return 0;
+}
+
+void https_close(struct https *https)
+{
+    if (!https)
+        return;
+    curl_easy_setopt(https->curl, CURLOPT_NOPROGRESS, 1L);
+    curl_easy_cleanup(https->curl);
+    curl_slist_free_all(https->headers);
+    json_decref(https->body);
+    free(https);
+}
+
+static bool own_certificate_has_expired(const struct https *https)
+{
+    X509 *certificate = load_certificate(https->cert_path, &(bool){false});
+    bool expired = certificate && X509_cmp_current_time(X509_get0_notAfter(certificate)) < 0;
+    X509_free(certificate);
+    return expired;
+}
+
+static int explain(const struct https *https, CURLcode code)
+{
+    const char *problem = https->problem[0] ? https->problem : curl_easy_strerror(code);
+    if (is_about_dates(https->certificate_error))
+        return fail(-EKEYREJECTED, "its %s",
+                    X509_verify_cert_error_string(https->certificate_error));
+    if (https->certificate_error != X509_V_OK)
+        return fail(-ENOKEY, "its certificate is not signed by %s", https->ca_path);
+    double connected_s = 0;
+
+    curl_easy_getinfo(https->curl, CURLINFO_PRETRANSFER_TIME, &connected_s);
+    switch (code) {
+    case CURLE_PEER_FAILED_VERIFICATION:
+    case CURLE_SSL_CERTPROBLEM:
+        return fail(-EKEYREJECTED, "%s", problem);
+    case CURLE_WRITE_ERROR:
+        return fail(-EPROTO, "its reply is over the limit of %s",
+                    format_size(REPLY_BYTES_MAX).text);
+    case CURLE_OUT_OF_MEMORY:
+    case CURLE_UNSUPPORTED_PROTOCOL:
+    case CURLE_WEIRD_SERVER_REPLY:
+        return fail(-EPROTO, "its reply is malformed: %s", problem);
+    case CURLE_SSL_CONNECT_ERROR:
+    case CURLE_SEND_ERROR:
+    case CURLE_RECV_ERROR:
+        /* A server that refuses our certificate may hang up before its alert is read. */
+        if (own_certificate_has_expired(https))
+            return fail(-EKEYREJECTED, "the client certificate %s has expired", https->cert_path);
+        if (strstr(problem, "alert"))
+            return fail(-EKEYREJECTED, "it refuses the client certificate %s (%s)",
+                        https->cert_path, problem);
+        return fail(-EAGAIN, "%s", problem);
+    default:
+        return fail(connected_s > 0 ? -EAGAIN : -EHOSTUNREACH, "%s",
+                    code == CURLE_COULDNT_CONNECT ? "cannot connect" : curl_easy_strerror(code));
+    }
+}
+
+int https_request(struct https *https, const char *origin, const char *path, const json_t *body,
+                  struct https_reply *reply, struct patience *patience)
+{
+    char url[ORIGIN_BYTES + 256] = "";
+    text_append(url, sizeof url, "%s%s", origin, path);
+    char *text = body ? json_dumps(body, JSON_COMPACT) : NULL;
+    ensure(text || !body);
+    curl_easy_setopt(https->curl, CURLOPT_URL, url);
+    curl_easy_setopt(https->curl, CURLOPT_POSTFIELDS, text);
+    if (!text)
+        curl_easy_setopt(https->curl, CURLOPT_HTTPGET, 1L);
+    curl_easy_setopt(https->curl, CURLOPT_XFERINFODATA, patience);
+    curl_easy_setopt(https->curl, CURLOPT_FRESH_CONNECT, (long)https->reconnect);
+    https->reconnect = false;
+    https->certificate_error = X509_V_OK;
+    https->received_bytes = 0;
+    https->problem[0] = '\0';
+    CURLcode code = curl_easy_perform(https->curl);
+    free(text);
+
+    json_decref(https->body);
+    https->body = NULL;
+    if (code != CURLE_OK)
+        return explain(https, code);
+    https->body = json_loadb(https->received, https->received_bytes, JSON_REJECT_DUPLICATES, NULL);
+    *reply = (struct https_reply){.body = json_is_object(https->body) ? https->body : NULL};
+    curl_easy_getinfo(https->curl, CURLINFO_RESPONSE_CODE, &reply->status);
+    return 0;
+}
+
+const char *https_header(struct https *https, const char *name)
+{
+    struct curl_header *header;
+    CURLHcode code = curl_easy_header(https->curl, name, 0, CURLH_HEADER, -1, &header);
+    return code == CURLHE_OK ? header->value : "";
+}
+
+void https_reconnect(struct https *https)
+{
+    https->reconnect = true;
+}
