@@ -3,7 +3,7 @@
 
     tests/mutants.py            the guards that the simulator watches
     tests/mutants.py --all      also those that unit and end-to-end tests watch
-        tests/mutants.py --others   only those
+    tests/mutants.py --others   only those
     tests/mutants.py NAME...    only those whose names contain NAME
 
 It works on a copy of the source, under build/mutants.

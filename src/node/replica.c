@@ -230,7 +230,12 @@ static int run_job(struct replica *replica, const struct job *job, struct patien
 {
     int rc = 0;
     mutex_lock(&replica->lock);
-    while (!job->mark || *job->mark < job->index) {
+    for (;;) {
+        /* A job can pass the mark and fail later, on writes that the caller is not waiting for. */
+        if (job->mark && *job->mark >= job->index) {
+            rc = 0;
+            break;
+        }
         if (!replica->busy && (!replica->problem[0] || clock_ms() >= replica->retry_ms)) {
             if ((rc = try_job(replica, job)) >= 0 || rc == -EMEDIUMTYPE)
                 break;
