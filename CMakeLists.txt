@@ -30,7 +30,8 @@ set(warnings -Wall -Wextra -Wconversion -Wshadow -Wvla -Wno-missing-field-initia
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(libraries REQUIRED IMPORTED_TARGET
-                  libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson libcurl>=7.84)
+                  libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson libcurl>=7.85
+                  tss2-esys tss2-mu tss2-rc tss2-tctildr)
 pkg_check_modules(nbdkit REQUIRED nbdkit>=1.30)
 
 # Debian's inih lets a program raise the limit on a line's length.

@@ -74,10 +74,10 @@ static void plugin_load(void)
 static int plugin_config(const char *key, const char *value)
 {
     static const char *const keys[] = {
-        "disk",          "config",          "metadata-cache", "direct",
-        "wait",          "log-size",        "scrub-rate",     "sync-all-writes",
-        "key",           "backup",          "control",        "matchmaker",
-        "matchmaker-ca", "matchmaker-cert", "matchmaker-key"};
+        "disk",       "config",        "metadata-cache",  "direct",        "wait",
+        "log-size",   "scrub-rate",    "sync-all-writes", "key",           "listen",
+        "volume",     "certs",         "attest-device",   "backup",        "control",
+        "matchmaker", "matchmaker-ca", "matchmaker-cert", "matchmaker-key"};
     if (strcmp(key, "allow-remote") == 0) {
         int allowed = nbdkit_parse_bool(value);
         allow_remote = allowed == 1;
@@ -265,8 +265,10 @@ static struct nbdkit_plugin plugin = {
         "wait=SECONDS|forever     How long recovery waits for nodes. Default 60.\n"
         "sync-all-writes=true     Treat every write as FUA.\n"
         "scrub-rate=SIZE          Bytes a second for the background scrub. Default 32M.\n"
+        "listen=HOST:PORT         Where to wait for the key, if the config names no key file.\n"
         "allow-remote=true        Serve plaintext to clients on other machines.\n"
-        "key=, backup=, control=, matchmaker=, matchmaker-ca=, matchmaker-cert=, matchmaker-key=\n"
+        "volume=, key=, backup=, control=, certs=, attest-device=, matchmaker=, matchmaker-ca=,\n"
+        "matchmaker-cert=, matchmaker-key=\n"
         "                         Override the config's keys.",
     .magic_config_key = "disk",
     .load = plugin_load,

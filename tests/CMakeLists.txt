@@ -37,3 +37,5 @@ else()
   add_library(sanitizer_first MODULE e2e/sanitizer_first.c)
   target_link_options(sanitizer_first PRIVATE LINKER:-z,initfirst)
 endif()
+
+add_library(sev_guest_shim MODULE e2e/sev_guest_shim.c)

@@ -6,6 +6,7 @@ CHANGE = "src/protocol/change.c"
 ELECTION = "src/protocol/election.c"
 QUORUM = "src/protocol/quorum.c"
 STORE = "src/store/store.c"
+VERIFY = "src/attest/verify.c"
 
 MUTANTS = [
     ("R1: a restarted backup keeps its identity", SIMULATOR,
@@ -102,8 +103,8 @@ MUTANTS = [
     ("every volume has one channel key", "test_a_peer_with_another_key",
      ("src/crypto/keyring.c", 'derive(volume_key, "channel",', 'derive((uint8_t[32]){0}, "channel",')),
     ("a certificate stands in for the key", "test_a_server_with_a_certificate",
-     ("src/net/tls.c", "SSL_set_verify(session, SSL_VERIFY_PEER, NULL);", ""),
-     ("src/net/tls.c", "return SSL_session_reused(session) ?", "return session ?")),
+     ("src/net/tls.c", "SSL_set_verify(session, SSL_VERIFY_PEER, NULL);", ";"),
+     ("src/net/tls.c", "&& !SSL_session_reused(session)", "&& false")),
     ("strangers are never turned away", "test_a_flood_of_idle",
      ("src/net/listener.c", "#define HANDSHAKE_MS 5000", "#define HANDSHAKE_MS 5000000")),
     ("frames have no limit", "unit_engine",
@@ -118,7 +119,7 @@ MUTANTS = [
     ("a disk is not held", "test_a_busy_disk",
      ("src/io/disk.c", "device ? 0 : file_lock", "true ? 0 : file_lock")),
     ("format erases anything", "test_init_and_format_name",
-     ("src/node/create.c", "!config->force && (rc", "false && (rc")),
+     ("src/node/format.c", "!config->force && (rc", "false && (rc")),
     ("the key is not checked", "test_a_bad_key_file",
      ("src/node/key_file.c", "VOLUME_ID_BYTES) != 0)", "0) != 0)")),
     ("a failed write is forgotten", "test_a_failing_disk and primary and enospc",
@@ -140,4 +141,18 @@ MUTANTS = [
      ("src/protocol/record.c", "get_u64(&in) != version", "get_u64(&in) > version")),
     ("the file register takes any swap", "unit_matchmaker",
      ("src/matchmaker/file_register.c", "found->version + 1 != value->version", "false")),
+    ("evidence is not bound to the TLS key", "test_evidence_replayed_over_another",
+     (VERIFY, "return bound ? NULL", "return bound || data ? NULL")),
+    ("any root is trusted", "test_a_root_that_is_not_amds",
+     (VERIFY, "if (!allowed_has(&exam->policy->roots, digest, sizeof digest))", "if (false)")),
+    ("a report's signature is not checked", "test_a_genuine_report_is_refused and milan",
+     (VERIFY, "if (!is_signed)", "if (false)")),
+    ("a debuggable VM gets the key", "test_neither_the_owner_nor_a_member and debug",
+     (VERIFY, "if (report->guest_policy & GUEST_POLICY_DEBUG)", "if (false)")),
+    ("any measurement gets the key", "test_neither_the_owner_nor_a_member and measurement",
+     (VERIFY, "if (!allowed_has(&policy->measurements,", "if (false && allowed_has(&policy->measurements,")),
+    ("any PCR gets the key", "test_on_azure_the_key",
+     (VERIFY, "if (!failed && allowed->count &&", "if (false &&")),
+    ("a node takes any key", "test_the_host_cannot_play_the_owner",
+     ("src/attest/release.c", "memcmp(offered, volume_id, VOLUME_ID_BYTES) == 0", "volume_id")),
 ]

@@ -65,7 +65,7 @@ def catch(test):
         build("simulate")
         command = [COPY / "build/tests/simulate", "--count", SEEDS]
     elif test.startswith("test_"):
-        build("rollbaccine", "plugin")
+        build("rollbaccine", "plugin", "sev_guest_shim")
         command = [sys.executable, "-m", "pytest", "-xq", ROOT / "tests/e2e", "-k", test]
     else:
         build(test)

@@ -5,7 +5,8 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 PATH=$PATH:/usr/sbin:/sbin
 
 build_packages=(gcc libc6-dev make cmake pkg-config libssl-dev liburing-dev libblkid-dev
-    libinih-dev libjansson-dev libcurl4-openssl-dev nbdkit nbdkit-plugin-dev libnbd-bin)
+    libinih-dev libjansson-dev libcurl4-openssl-dev libtss2-dev
+    nbdkit nbdkit-plugin-dev libnbd-bin)
 
 # Installs those of the build's packages, and of the arguments, that are missing.
 install_packages() {

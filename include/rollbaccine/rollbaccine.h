@@ -43,16 +43,24 @@ int rollbaccine_status(const struct rollbaccine_settings *settings, char **json)
 int rollbaccine_seal(const struct rollbaccine_settings *settings, char **json);
 int rollbaccine_salvage(const struct rollbaccine_settings *settings, char **json);
 int rollbaccine_configure(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_provision(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_attest_report(const struct rollbaccine_settings *settings, char **json);
+int rollbaccine_attest_fetch(const struct rollbaccine_settings *settings, char **json);
+/* Evidence that fails a check is an outcome, not an error: see "verified" in `json`. */
+int rollbaccine_attest_verify(const struct rollbaccine_settings *settings, char **json);
 /* `progress`, which may be NULL, is told how much is done, from 0 to 1. */
 int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json,
                       void (*progress)(void *context, double fraction), void *context);
 
 /* A backup, run on threads of its own. Starting one locks the process's memory and forbids its
- * core dumps, as does starting a volume. */
+ * core dumps, as does starting a volume. If the config names no key file, either first waits to be
+ * handed the key. */
 struct rollbaccine_backup;
 
+/* `cancelled`, which may be NULL, can end the wait for the key. */
 int rollbaccine_backup_start(struct rollbaccine_backup **backup,
-                             const struct rollbaccine_settings *settings);
+                             const struct rollbaccine_settings *settings,
+                             bool (*cancelled)(void *context), void *context);
 /* Frees the backup even if it fails, which means that the volume may be left unsealed. */
 int rollbaccine_backup_stop(struct rollbaccine_backup *backup);
 

@@ -19,8 +19,7 @@
 struct https {
     CURL *curl;
     struct curl_slist *headers;
-    char ca_path[PATH_MAX];
-    char cert_path[PATH_MAX];
+    const struct matchmaker_settings *settings;
     bool key_is_enough;
     bool reconnect;
     int certificate_error;
@@ -44,25 +43,52 @@ const char *take_origin(char origin[ORIGIN_BYTES], const char *url)
     return url + length;
 }
 
-/* Sets `more` if a second certificate follows the first. */
-static X509 *load_certificate(const char *path, bool *more)
+static const char *name_of(const struct pem *pem)
 {
+    return pem->text ? "(from the owner)" : pem->path;
+}
+
+static BIO *open_pem(const struct pem *pem)
+{
+    if (pem->text)
+        return BIO_new_mem_buf(pem->text, -1);
     char *text = memory_new(PEM_BYTES_MAX);
     size_t length = 0;
-    X509 *first = NULL;
-    if (file_read(path, text, PEM_BYTES_MAX, &length) == 0) {
-        BIO *in = BIO_new_mem_buf(text, (int)length);
-        first = PEM_read_bio_X509(in, NULL, NULL, NULL);
-        X509 *second = PEM_read_bio_X509(in, NULL, NULL, NULL);
-        *more = second != NULL;
-        X509_free(second);
-        BIO_free(in);
-        ERR_clear_error();
-        if (!first)
-            error_set("%s: not a PEM certificate", path);
-    }
+    BIO *in =
+        file_read(pem->path, text, PEM_BYTES_MAX, &length) == 0 ? BIO_new(BIO_s_secmem()) : NULL;
+    if (in)
+        BIO_write(in, text, (int)length);
+    OPENSSL_cleanse(text, length);
     free(text);
+    return in;
+}
+
+/* Sets `more` if a second certificate follows the first. */
+static X509 *load_certificate(const struct pem *pem, bool *more)
+{
+    BIO *in = open_pem(pem);
+    if (!in)
+        return NULL;
+    X509 *first = PEM_read_bio_X509(in, NULL, NULL, NULL);
+    X509 *second = PEM_read_bio_X509(in, NULL, NULL, NULL);
+    *more = second != NULL;
+    X509_free(second);
+    BIO_free(in);
+    ERR_clear_error();
+    if (!first)
+        error_set("%s: not a PEM certificate", name_of(pem));
     return first;
+}
+
+/* A file is read for each connection, so that a renewed certificate is picked up. */
+static void give_pem(CURL *curl, const struct pem *pem, CURLoption as_path, CURLoption as_text)
+{
+    if (pem->text)
+        curl_easy_setopt(
+            curl, as_text,
+            (&(struct curl_blob){(void *)pem->text, strlen(pem->text), CURL_BLOB_COPY}));
+    else
+        curl_easy_setopt(curl, as_path, pem->path);
 }
 
 /* curl gets the very certificate that was hashed. The file is the host's to change, and anything
@@ -70,11 +96,12 @@ static X509 *load_certificate(const char *path, bool *more)
 static int pin_certificate(struct https *https, uint8_t pin[MATCHMAKER_PIN_BYTES])
 {
     bool more = false;
-    X509 *certificate = load_certificate(https->ca_path, &more);
+    X509 *certificate = load_certificate(&https->settings->ca, &more);
     if (!certificate || more) {
         X509_free(certificate);
         if (more)
-            error_set("%s: holds several certificates; give only the service's", https->ca_path);
+            error_set("%s: holds several certificates; give only the service's",
+                      name_of(&https->settings->ca));
         return fail_context(-EKEYREJECTED, "matchmaker-ca");
     }
     unsigned char *key = NULL;
@@ -93,16 +120,15 @@ static int pin_certificate(struct https *https, uint8_t pin[MATCHMAKER_PIN_BYTES
 
 static int check_credentials(const struct matchmaker_settings *settings)
 {
-    X509 *certificate = load_certificate(settings->cert_path, &(bool){false});
+    X509 *certificate = load_certificate(&settings->cert, &(bool){false});
     if (!certificate)
         return fail_context(-EKEYREJECTED, "matchmaker-cert");
-    BIO *in = BIO_new_file(settings->key_path, "r");
+    BIO *in = open_pem(&settings->key);
     char no_passphrase[] = "";
     EVP_PKEY *key = in ? PEM_read_bio_PrivateKey(in, NULL, NULL, no_passphrase) : NULL;
-    if (!in)
-        error_set_errno("%s", settings->key_path);
-    else
-        error_set("%s: not the unencrypted PEM key of %s", settings->key_path, settings->cert_path);
+    if (in)
+        error_set("%s: not the unencrypted PEM key of %s", name_of(&settings->key),
+                  name_of(&settings->cert));
     bool matches = key && X509_check_private_key(certificate, key) == 1;
     EVP_PKEY_free(key);
     BIO_free(in);
@@ -163,8 +189,7 @@ int https_open(struct https **https, const struct matchmaker_settings *settings,
                uint8_t pin[MATCHMAKER_PIN_BYTES])
 {
     struct https *opened = memory_new(sizeof *opened);
-    text_copy(opened->ca_path, PATH_MAX, settings->ca_path);
-    text_copy(opened->cert_path, PATH_MAX, settings->cert_path);
+    opened->settings = settings;
     CURL *curl = opened->curl = curl_easy_init();
     /* The last has an etcd member that has no leader say so, rather than wait for one. */
     const char *headers[] = {"Content-Type: application/json",
@@ -188,8 +213,8 @@ int https_open(struct https **https, const struct matchmaker_settings *settings,
     /* None of the system's authorities is trusted. */
     curl_easy_setopt(curl, CURLOPT_CAINFO, NULL);
     curl_easy_setopt(curl, CURLOPT_CAPATH, NULL);
-    curl_easy_setopt(curl, CURLOPT_SSLCERT, settings->cert_path);
-    curl_easy_setopt(curl, CURLOPT_SSLKEY, settings->key_path);
+    give_pem(curl, &settings->cert, CURLOPT_SSLCERT, CURLOPT_SSLCERT_BLOB);
+    give_pem(curl, &settings->key, CURLOPT_SSLKEY, CURLOPT_SSLKEY_BLOB);
     curl_easy_setopt(curl, CURLOPT_SSL_CTX_FUNCTION, prepare_tls);
     curl_easy_setopt(curl, CURLOPT_SSL_CTX_DATA, opened);
     opened->key_is_enough = key_is_enough;
@@ -218,7 +243,7 @@ void https_close(struct https *https)
 
 static bool own_certificate_has_expired(const struct https *https)
 {
-    X509 *certificate = load_certificate(https->cert_path, &(bool){false});
+    X509 *certificate = load_certificate(&https->settings->cert, &(bool){false});
     bool expired = certificate && X509_cmp_current_time(X509_get0_notAfter(certificate)) < 0;
     X509_free(certificate);
     return expired;
@@ -231,7 +256,7 @@ static int explain(const struct https *https, CURLcode code)
         return fail(-EKEYREJECTED, "its %s",
                     X509_verify_cert_error_string(https->certificate_error));
     if (https->certificate_error != X509_V_OK)
-        return fail(-ENOKEY, "its certificate is not signed by %s", https->ca_path);
+        return fail(-ENOKEY, "its certificate is not signed by %s", name_of(&https->settings->ca));
     double connected_s = 0;
 
     curl_easy_getinfo(https->curl, CURLINFO_PRETRANSFER_TIME, &connected_s);
@@ -251,10 +276,11 @@ static int explain(const struct https *https, CURLcode code)
     case CURLE_RECV_ERROR:
         /* A server that refuses our certificate may hang up before its alert is read. */
         if (own_certificate_has_expired(https))
-            return fail(-EKEYREJECTED, "the client certificate %s has expired", https->cert_path);
+            return fail(-EKEYREJECTED, "the client certificate %s has expired",
+                        name_of(&https->settings->cert));
         if (strstr(problem, "alert"))
             return fail(-EKEYREJECTED, "it refuses the client certificate %s (%s)",
-                        https->cert_path, problem);
+                        name_of(&https->settings->cert), problem);
         return fail(-EAGAIN, "%s", problem);
     default:
         return fail(connected_s > 0 ? -EAGAIN : -EHOSTUNREACH, "%s",

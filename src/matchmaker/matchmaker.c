@@ -43,6 +43,11 @@ int matchmaker_resolve_url(char resolved[MATCHMAKER_URL_BYTES], const char *dire
     return 0;
 }
 
+static bool is_given(const struct pem *pem)
+{
+    return pem->text || pem->path[0];
+}
+
 int matchmaker_open(struct matchmaker **matchmaker, const struct matchmaker_settings *settings,
                     const char *volume)
 {
@@ -54,7 +59,7 @@ int matchmaker_open(struct matchmaker **matchmaker, const struct matchmaker_sett
         *matchmaker = file_register_new(file_register_path(settings->urls[0]));
         return 0;
     }
-    if (!settings->ca_path[0] || !settings->cert_path[0] || !settings->key_path[0])
+    if (!is_given(&settings->ca) || !is_given(&settings->cert) || !is_given(&settings->key))
         return fail(-EDOM, "%s needs matchmaker-ca, matchmaker-cert and matchmaker-key",
                     settings->urls[0]);
     return service->open(matchmaker, settings, volume);

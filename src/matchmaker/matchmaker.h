@@ -12,13 +12,19 @@
 #define MATCHMAKER_PIN_BYTES ((size_t)32)
 #define REGISTER_BYTES_MAX ((size_t)4096)
 
+/* PEM text in memory or, if that is NULL, in a file. */
+struct pem {
+    const char *text;
+    char path[PATH_MAX];
+};
+
 struct matchmaker_settings {
     uint32_t url_count;
     char urls[MATCHMAKER_URLS_MAX][MATCHMAKER_URL_BYTES];
-    /* PEM files, for the back ends that use TLS. */
-    char ca_path[PATH_MAX];
-    char cert_path[PATH_MAX];
-    char key_path[PATH_MAX];
+    /* For the back ends that use TLS. */
+    struct pem ca;
+    struct pem cert;
+    struct pem key;
 };
 
 /* Version 0, with no bytes, is a register that has never been written. */
@@ -55,8 +61,8 @@ struct matchmaker {
 int matchmaker_resolve_url(char resolved[MATCHMAKER_URL_BYTES], const char *directory,
                            const char *url);
 
-/* Contacts nothing. `volume` names the register, on back ends that hold many. Fails with -EDOM if
- * the settings do not fit together. */
+/* Contacts nothing. `settings` must outlive it. `volume` names the register, on back ends that hold
+ * many. Fails with -EDOM if the settings do not fit together. */
 int matchmaker_open(struct matchmaker **matchmaker, const struct matchmaker_settings *settings,
                     const char *volume);
 

@@ -65,8 +65,7 @@ struct channel *channel_adopt(SSL *session)
     return channel;
 }
 
-int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],
-                    struct patience *patience)
+int tls_connect(SSL **connected, const char *address, const uint8_t *key, struct patience *patience)
 {
     struct endpoint endpoints[ENDPOINTS_MAX];
     int count = address_resolve(address, endpoints);
@@ -86,12 +85,25 @@ int channel_connect(struct channel **channel, const char *address, const uint8_t
     int rc;
     while ((rc = tls_handshake(session)) > 0 && (rc = await(fd, rc, patience)) >= 0)
         continue;
-    if (rc < 0) {
+    if (rc == -EPROTO && key && SSL_get_verify_result(session) != X509_V_OK)
+        error_set("it does not hold this volume's key, and may be waiting for it");
+    else if (rc == -EPROTO && key)
+        error_prefix("it does not hold this volume's key");
+    if (rc < 0)
         tls_session_close(session);
-        return rc == -EPROTO ? fail_context(rc, "it does not hold this volume's key") : rc;
-    }
-    *channel = channel_adopt(session);
-    return 0;
+    else
+        *connected = session;
+    return rc;
+}
+
+int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],
+                    struct patience *patience)
+{
+    SSL *session = NULL;
+    int rc = tls_connect(&session, address, key, patience);
+    if (rc == 0)
+        *channel = channel_adopt(session);
+    return rc;
 }
 
 static int transfer(struct channel *channel, bool sending, uint8_t *bytes, size_t size,

@@ -2,16 +2,19 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "base/memory.h"
 #include "base/notice.h"
 #include "net/address.h"
+#include "net/keyless.h"
 #include "net/tls.h"
 
 #define PENDING_MAX 256
 #define HANDSHAKE_MS 5000
+#define POLL_MS 100
 #define COMPLAINT_INTERVAL_MS 10000
 
 struct pending {
@@ -49,9 +52,14 @@ static int bind_first(struct listener *listener, const char *address)
 
 int listener_open(struct listener **listener, const char *address, const uint8_t key[KEY_BYTES])
 {
+    return listener_open_with(listener, address, tls_context_new(key));
+}
+
+int listener_open_with(struct listener **listener, const char *address, SSL_CTX *context)
+{
     struct listener *opened = memory_new(sizeof *opened);
     opened->fd = opened->abort_fd = -1;
-    opened->context = tls_context_new(key);
+    opened->context = context;
     int rc = opened->context ? bind_first(opened, address) : -ENOMEM;
     if (rc < 0) {
         listener_close(opened);
@@ -104,7 +112,10 @@ static struct channel *advance(struct listener *listener, struct pending *pendin
         pending->events = (short)rc;
         return NULL;
     }
-    if (rc == -EPROTO && clock_ms() >= listener->next_complaint_ms) {
+    /* Attested members keep asking whether anyone needs the key, which is not worth a line. */
+    const char *asked = SSL_get_servername(pending->session, TLSEXT_NAMETYPE_host_name);
+    bool stranger = tls_has_key(pending->session) && !(asked && strcmp(asked, KEYLESS_NAME) == 0);
+    if (rc == -EPROTO && stranger && clock_ms() >= listener->next_complaint_ms) {
         notice(NOTICE_WARNING, "refused a peer without this volume's key (%s)", error_text());
         listener->next_complaint_ms = clock_ms() + COMPLAINT_INTERVAL_MS;
     }
@@ -119,7 +130,16 @@ static struct channel *advance(struct listener *listener, struct pending *pendin
 
 int listener_accept(struct listener *listener, struct channel **channel)
 {
+    return listener_accept_within(listener, channel, NULL);
+}
+
+int listener_accept_within(struct listener *listener, struct channel **channel,
+                           struct patience *patience)
+{
     for (;;) {
+        int rc = patience ? patience_check(patience) : 0;
+        if (rc < 0)
+            return rc;
         struct pollfd fds[PENDING_MAX + 2] = {{.fd = listener->fd, .events = POLLIN},
                                               {.fd = listener->abort_fd, .events = POLLIN}};
         struct pending *polled[PENDING_MAX + 2];
@@ -134,7 +154,7 @@ int listener_accept(struct listener *listener, struct channel **channel)
             polled[count] = pending;
             fds[count++] = (struct pollfd){SSL_get_fd(pending->session), pending->events, 0};
         }
-        poll(fds, count, count > 2 ? 1000 : -1);
+        poll(fds, count, patience || count > 2 ? POLL_MS : -1);
         if (fds[1].revents)
             return fail(-ECANCELED, "stopped listening");
         for (size_t i = 2; i < count; i++) {

@@ -50,7 +50,12 @@ static const char *last_reason(void)
     return reason ? reason : "unknown error";
 }
 
-SSL_CTX *tls_context_new(const uint8_t key[KEY_BYTES])
+bool tls_has_key(const SSL *session)
+{
+    return SSL_CTX_get_app_data(SSL_get_SSL_CTX(session)) != NULL;
+}
+
+SSL_CTX *tls_context_new(const uint8_t *key)
 {
     SSL_CTX *context = SSL_CTX_new(TLS_method());
     if (!context || !SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION) ||
@@ -66,8 +71,12 @@ SSL_CTX *tls_context_new(const uint8_t key[KEY_BYTES])
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE);
     SSL_CTX_set_read_ahead(context, 1);
-    SSL_CTX_set_psk_use_session_callback(context, offer_psk);
-    SSL_CTX_set_psk_find_session_callback(context, find_psk);
+    if (key) {
+        SSL_CTX_set_psk_use_session_callback(context, offer_psk);
+        SSL_CTX_set_psk_find_session_callback(context, find_psk);
+    } else {
+        SSL_CTX_set_options(context, SSL_OP_CLEANSE_PLAINTEXT);
+    }
     return context;
 }
 
@@ -83,11 +92,14 @@ SSL *tls_session_new(SSL_CTX *context, int fd, bool server)
     }
     if (server) {
         SSL_set_accept_state(session);
-    } else {
-        /* No authority is trusted, so a server that answers with a certificate is refused. */
-        SSL_set_verify(session, SSL_VERIFY_PEER, NULL);
-        SSL_set_connect_state(session);
+        return session;
     }
+    /* No authority is trusted, so a server that answers a key with a certificate is refused. */
+    if (tls_has_key(session))
+        SSL_set_verify(session, SSL_VERIFY_PEER, NULL);
+    else
+        SSL_set_tlsext_host_name(session, KEYLESS_NAME);
+    SSL_set_connect_state(session);
     return session;
 }
 
@@ -116,7 +128,9 @@ int tls_handshake(SSL *session)
     int result = SSL_do_handshake(session);
     if (result != 1)
         return tls_wants(session, result);
-    return SSL_session_reused(session) ? 0 : fail(-EPROTO, "TLS: the peer did not use the key");
+    if (tls_has_key(session) && !SSL_session_reused(session))
+        return fail(-EPROTO, "TLS: the peer did not use the key");
+    return 0;
 }
 
 void tls_session_close(SSL *session)

@@ -5,8 +5,12 @@
 
 #include "net/channel.h"
 
-/* Both return NULL, with the error text set, on failure. `key` must outlive the sessions. */
-SSL_CTX *tls_context_new(const uint8_t key[KEY_BYTES]);
+/* The server name that a client asks for when it looks for a keyless node. */
+#define KEYLESS_NAME "keyless.rollbaccine.invalid"
+
+/* With `key` NULL there is no pre-shared key, and the caller must judge the peer by other means.
+ * Both return NULL, with the error text set, on failure. `key` must outlive the sessions. */
+SSL_CTX *tls_context_new(const uint8_t *key);
 SSL *tls_session_new(SSL_CTX *context, int fd, bool server);
 
 /* What an SSL call that returned `result` waits for: POLLIN, POLLOUT, or a negative error. */
@@ -16,8 +20,17 @@ int tls_wants(SSL *session, int result);
  * otherwise as tls_wants(). */
 int tls_handshake(SSL *session);
 
+/* Connects and shakes hands. `key` is as for tls_context_new(). */
+int tls_connect(SSL **connected, const char *address, const uint8_t *key,
+                struct patience *patience);
+
+/* Takes over the context, and fails if it is NULL. */
+int listener_open_with(struct listener **listener, const char *address, SSL_CTX *context);
+
 /* Takes over a session whose handshake is done, and its socket. */
 struct channel *channel_adopt(SSL *session);
+
+bool tls_has_key(const SSL *session);
 
 /* Frees the session and closes its socket. */
 void tls_session_close(SSL *session);

@@ -8,7 +8,7 @@
 
 typedef int admin_command(struct config *config, const struct keyring *keys, json_t *result);
 
-/* create.c. admin_init() makes the config and the key, and so is given neither. */
+/* init.c and format.c. admin_init() makes the config and the key, and so is given neither. */
 int admin_init(struct config *config, json_t *result);
 admin_command admin_format;
 
@@ -28,6 +28,14 @@ admin_command admin_configure;
 admin_command admin_status;
 int admin_scrub(const struct config *config, const struct keyring *keys, json_t *result,
                 void (*progress)(void *context, double fraction), void *context);
+
+/* attestation.c. The `attest` commands need no config file and no key. */
+struct policy;
+int admin_load_policy(struct policy *policy, const struct config *config);
+int admin_attest_report(struct config *config, json_t *result);
+int admin_attest_verify(struct config *config, json_t *result);
+int admin_attest_fetch(struct config *config, json_t *result);
+admin_command admin_provision;
 
 /* describe.c */
 json_t *describe_count(uint64_t count);

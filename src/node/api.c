@@ -6,7 +6,7 @@
 #include "base/notice.h"
 #include "node/admin.h"
 #include "node/backup.h"
-#include "node/key_file.h"
+#include "node/credentials.h"
 #include "node/primary.h"
 #include "node/protect.h"
 
@@ -17,12 +17,6 @@ struct rollbaccine_settings {
     struct config config;
 };
 
-/* The settings with the config file applied, and the key that it names. */
-struct credentials {
-    struct config config;
-    struct keyring keys;
-};
-
 struct rollbaccine_backup {
     struct credentials *credentials;
     struct backup *backup;
@@ -30,6 +24,8 @@ struct rollbaccine_backup {
 
 struct rollbaccine_volume {
     struct credentials *credentials;
+    struct patience patience;
+    /* A keyless volume has none until it is started. */
     struct primary *primary;
     bool started;
 };
@@ -67,117 +63,158 @@ void rollbaccine_settings_free(struct rollbaccine_settings *settings)
     free(settings);
 }
 
-static struct credentials *credentials_new(const struct rollbaccine_settings *settings)
-{
-    protect_from_core_dumps();
-    struct credentials *credentials = memory_new(sizeof *credentials);
-    credentials->config = settings->config;
-    return credentials;
-}
-
-static void credentials_free(struct credentials *credentials)
-{
-    secret_wipe(&credentials->keys, sizeof credentials->keys);
-    free(credentials);
-}
+/* What a call needs, besides a config. */
+enum needs {
+    NEEDS_DISK = 1,
+    NEEDS_LISTEN = 2,
+    NEEDS_KEY_FILE = 4,
+    NEEDS_NODE = 8
+};
 
 static int require(const struct config *config, const char *key)
 {
-    if (!key || config_has(config, key))
+    if (config_has(config, key))
         return 0;
     return fail(ROLLBACCINE_WRONG_USAGE, "\"%s\" is missing; give it on the command line", key);
 }
 
-/* `needed` names a setting that must be in the one place or the other, or is NULL. */
-static int credentials_load(struct credentials *credentials, const char *needed)
+static int load_config(struct credentials *credentials, unsigned needs)
 {
-    int rc = config_load(&credentials->config);
+    struct config *config = &credentials->config;
+    int rc = config_load(config);
     /* What is missing from the command line is the likelier mistake. */
-    if ((rc == 0 || rc == -ENOENT) && require(&credentials->config, needed) < 0)
+    if ((rc == 0 || rc == -ENOENT) && (((needs & NEEDS_DISK) && require(config, "disk") < 0) ||
+                                       ((needs & NEEDS_LISTEN) && require(config, "listen") < 0) ||
+                                       ((needs & NEEDS_NODE) && require(config, "node") < 0)))
         return ROLLBACCINE_WRONG_USAGE;
-    return rc < 0 ? rc : key_file_load(&credentials->config, &credentials->keys);
+    if (rc < 0 || !credentials_are_keyless(credentials))
+        return rc;
+    if (needs & NEEDS_KEY_FILE)
+        return fail(-ENOKEY, "%s: names no key file; run this where the owner keeps the key",
+                    config->path);
+    if (require(config, "listen") < 0)
+        return fail_context(ROLLBACCINE_WRONG_USAGE,
+                            "%s names no key file, so this needs an address to wait for the key at",
+                            config->path);
+    return 0;
 }
 
 static int finish_command(int rc, struct credentials *credentials, json_t *result, char **json)
 {
     if (rc == 0) {
         *json = json_dumps(result, JSON_INDENT(2) | JSON_REAL_PRECISION(4));
-        ensure(*json != NULL);
+        rc = *json ? 0 : fail(-EILSEQ, "it was done, but a path in the result is not UTF-8");
     }
     json_decref(result);
     credentials_free(credentials);
     return rc;
 }
 
-static int run_command(admin_command *command, const char *needed,
+static int load_all(struct credentials *credentials, unsigned needs)
+{
+    struct patience patience = patience_for(FOREVER);
+    int rc = load_config(credentials, needs);
+    if (rc == 0 && credentials_are_keyless(credentials))
+        protect_memory(false);
+    return rc < 0 ? rc : credentials_get_key(credentials, &patience);
+}
+
+static int run_command(admin_command *command, unsigned needs,
                        const struct rollbaccine_settings *settings, char **json)
 {
-    struct credentials *credentials = credentials_new(settings);
+    struct credentials *credentials = credentials_new(&settings->config);
     json_t *result = json_object();
-    int rc = credentials_load(credentials, needed);
+    int rc = load_all(credentials, needs);
     if (rc == 0)
         rc = command(&credentials->config, &credentials->keys, result);
     return finish_command(rc, credentials, result, json);
 }
 
+static int run_without_config(int (*command)(struct config *, json_t *),
+                              const struct rollbaccine_settings *settings, char **json)
+{
+    struct credentials *credentials = credentials_new(&settings->config);
+    json_t *result = json_object();
+    return finish_command(command(&credentials->config, result), credentials, result, json);
+}
+
 int rollbaccine_init(const struct rollbaccine_settings *settings, char **json)
 {
-    struct credentials *credentials = credentials_new(settings);
-    json_t *result = json_object();
-    int rc = require(&credentials->config, "disk");
-    if (rc == 0)
-        rc = admin_init(&credentials->config, result);
-    return finish_command(rc, credentials, result, json);
+    return run_without_config(admin_init, settings, json);
+}
+
+int rollbaccine_attest_report(const struct rollbaccine_settings *settings, char **json)
+{
+    return run_without_config(admin_attest_report, settings, json);
+}
+
+int rollbaccine_attest_verify(const struct rollbaccine_settings *settings, char **json)
+{
+    return run_without_config(admin_attest_verify, settings, json);
+}
+
+int rollbaccine_attest_fetch(const struct rollbaccine_settings *settings, char **json)
+{
+    return run_without_config(admin_attest_fetch, settings, json);
 }
 
 int rollbaccine_format(const struct rollbaccine_settings *settings, char **json)
 {
-    return run_command(admin_format, "disk", settings, json);
+    return run_command(admin_format, NEEDS_DISK, settings, json);
 }
 
 int rollbaccine_status(const struct rollbaccine_settings *settings, char **json)
 {
-    return run_command(admin_status, NULL, settings, json);
+    return run_command(admin_status, NEEDS_KEY_FILE, settings, json);
 }
 
 int rollbaccine_seal(const struct rollbaccine_settings *settings, char **json)
 {
-    return run_command(admin_seal, NULL, settings, json);
+    return run_command(admin_seal, NEEDS_KEY_FILE, settings, json);
 }
 
 int rollbaccine_salvage(const struct rollbaccine_settings *settings, char **json)
 {
-    return run_command(admin_salvage, "disk", settings, json);
+    return run_command(admin_salvage, NEEDS_DISK, settings, json);
 }
 
 int rollbaccine_configure(const struct rollbaccine_settings *settings, char **json)
 {
-    return run_command(admin_configure, NULL, settings, json);
+    return run_command(admin_configure, NEEDS_KEY_FILE, settings, json);
+}
+
+int rollbaccine_provision(const struct rollbaccine_settings *settings, char **json)
+{
+    return run_command(admin_provision, NEEDS_KEY_FILE | NEEDS_NODE, settings, json);
 }
 
 int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json,
                       void (*progress)(void *context, double fraction), void *context)
 {
-    struct credentials *credentials = credentials_new(settings);
+    struct credentials *credentials = credentials_new(&settings->config);
     json_t *result = json_object();
-    int rc = credentials_load(credentials, NULL);
+    int rc = load_all(credentials, NEEDS_KEY_FILE);
     if (rc == 0)
         rc = admin_scrub(&credentials->config, &credentials->keys, result, progress, context);
     return finish_command(rc, credentials, result, json);
 }
 
 int rollbaccine_backup_start(struct rollbaccine_backup **backup,
-                             const struct rollbaccine_settings *settings)
+                             const struct rollbaccine_settings *settings,
+                             bool (*cancelled)(void *context), void *context)
 {
-    struct rollbaccine_backup started = {credentials_new(settings), NULL};
-    const struct config *config = &started.credentials->config;
-    int rc = credentials_load(started.credentials, "disk");
-    if (rc == 0)
-        rc = require(config, "listen");
+    struct rollbaccine_backup started = {credentials_new(&settings->config), NULL};
+    int rc = load_config(started.credentials, NEEDS_DISK | NEEDS_LISTEN);
     if (rc == 0) {
         protect_memory(false);
-        rc = backup_start(&started.backup, config, &started.credentials->keys);
+        rc = credentials_get_key(started.credentials,
+                                 &(struct patience){FOREVER, cancelled, context, 0});
     }
+    if (rc == 0)
+        rc = credentials_share(started.credentials);
+    if (rc == 0)
+        rc =
+            backup_start(&started.backup, &started.credentials->config, &started.credentials->keys);
     if (rc < 0) {
         credentials_free(started.credentials);
         return rc;
@@ -195,16 +232,34 @@ int rollbaccine_backup_stop(struct rollbaccine_backup *backup)
     return rc;
 }
 
+static int open_primary(struct rollbaccine_volume *volume)
+{
+    struct credentials *credentials = volume->credentials;
+    int rc = credentials_get_key(credentials, &volume->patience);
+    return rc < 0 ? rc
+                  : primary_open(&volume->primary, &credentials->config, &credentials->keys,
+                                 &volume->patience);
+}
+
+/* Without the key, all that can be checked is that the disk is there and free. */
+static int check_disk(const struct config *config)
+{
+    struct disk *disk = NULL;
+    int rc = disk_open(&disk, config->disk, config->direct);
+    disk_close(disk);
+    return rc;
+}
+
 int rollbaccine_open(struct rollbaccine_volume **volume,
                      const struct rollbaccine_settings *settings, bool (*cancelled)(void *context),
                      void *context)
 {
-    struct rollbaccine_volume opened = {credentials_new(settings), NULL, false};
-    struct patience patience = {FOREVER, cancelled, context, 0};
-    int rc = credentials_load(opened.credentials, "disk");
+    struct rollbaccine_volume opened = {credentials_new(&settings->config),
+                                        {FOREVER, cancelled, context, 0}};
+    int rc = load_config(opened.credentials, NEEDS_DISK);
     if (rc == 0)
-        rc = primary_open(&opened.primary, &opened.credentials->config, &opened.credentials->keys,
-                          &patience);
+        rc = credentials_are_keyless(opened.credentials) ? check_disk(&opened.credentials->config)
+                                                         : open_primary(&opened);
     if (rc < 0) {
         credentials_free(opened.credentials);
         return rc;
@@ -217,14 +272,19 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
 int rollbaccine_start(struct rollbaccine_volume *volume)
 {
     protect_memory(true);
-    int rc = primary_start(volume->primary);
+    int rc = volume->primary ? 0 : open_primary(volume);
+    /* Before recovery, which may need backups that need the key. */
+    if (rc == 0)
+        rc = credentials_share(volume->credentials);
+    if (rc == 0)
+        rc = primary_start(volume->primary);
     volume->started = rc == 0;
     return rc;
 }
 
 int rollbaccine_close(struct rollbaccine_volume *volume)
 {
-    int rc = primary_close(volume->primary);
+    int rc = volume->primary ? primary_close(volume->primary) : 0;
     credentials_free(volume->credentials);
     free(volume);
     return rc;

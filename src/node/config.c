@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "attest/device.h"
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/text.h"
@@ -15,16 +16,56 @@
 
 #define KEY_BYTES_MAX 32
 #define WAIT_S_MAX UINT32_MAX
+/* The end of the year 9999. */
+#define TIME_S_MAX UINT64_C(253402300799)
 
 /* What a setter is given. Relative paths start at `directory`, or if NULL at the working one. */
 struct value {
     const char *text;
     const char *directory;
+    /* For the setters that serve several settings: where in the config the value goes. */
+    size_t offset;
 };
+
+static void *field_of(struct config *config, struct value value)
+{
+    return (uint8_t *)config + value.offset;
+}
 
 static int set_path(struct config *config, struct value value)
 {
-    return path_resolve(config->path, value.directory, value.text);
+    return path_resolve(field_of(config, value), value.directory, value.text);
+}
+
+static int set_text(struct config *config, struct value value)
+{
+    return text_copy(field_of(config, value), PATH_MAX, value.text) ? 0 : fail(-EINVAL, "too long");
+}
+
+static int set_flag(struct config *config, struct value value)
+{
+    return parse_bool(value.text, field_of(config, value));
+}
+
+static int set_address(struct config *config, struct value value)
+{
+    int rc = address_check(value.text);
+    if (rc == 0)
+        text_copy(field_of(config, value), ADDRESS_BYTES, value.text);
+    return rc;
+}
+
+static int add_address(struct config *config, struct value value)
+{
+    struct address_list *list = field_of(config, value);
+    if (list->count == BACKUPS_MAX)
+        return fail(-EINVAL, "there can be at most %u", BACKUPS_MAX);
+    if (address_list_find(list, value.text) >= 0)
+        return fail(-EINVAL, "%s is listed twice", value.text);
+    int rc = address_check(value.text);
+    if (rc == 0)
+        text_copy(list->addresses[list->count++], ADDRESS_BYTES, value.text);
+    return rc;
 }
 
 static int set_volume(struct config *config, struct value value)
@@ -51,11 +92,6 @@ static int set_size(struct config *config, struct value value)
     return rc;
 }
 
-static int set_key(struct config *config, struct value value)
-{
-    return path_resolve(config->key_path, value.directory, value.text);
-}
-
 static int add_matchmaker(struct config *config, struct value value)
 {
     struct matchmaker_settings *settings = &config->matchmaker;
@@ -65,56 +101,6 @@ static int add_matchmaker(struct config *config, struct value value)
         matchmaker_resolve_url(settings->urls[settings->url_count], value.directory, value.text);
     settings->url_count += rc == 0;
     return rc;
-}
-
-static int set_matchmaker_ca(struct config *config, struct value value)
-{
-    return path_resolve(config->matchmaker.ca_path, value.directory, value.text);
-}
-
-static int set_matchmaker_cert(struct config *config, struct value value)
-{
-    return path_resolve(config->matchmaker.cert_path, value.directory, value.text);
-}
-
-static int set_matchmaker_key(struct config *config, struct value value)
-{
-    return path_resolve(config->matchmaker.key_path, value.directory, value.text);
-}
-
-static int set_address(char address[ADDRESS_BYTES], const char *text)
-{
-    int rc = address_check(text);
-    if (rc == 0)
-        text_copy(address, ADDRESS_BYTES, text);
-    return rc;
-}
-
-static int add_backup(struct config *config, struct value value)
-{
-    struct address_list *backups = &config->backups;
-    if (backups->count == BACKUPS_MAX)
-        return fail(-EINVAL, "there can be at most %u", BACKUPS_MAX);
-    if (address_list_find(backups, value.text) >= 0)
-        return fail(-EINVAL, "%s is listed twice", value.text);
-    int rc = set_address(backups->addresses[backups->count], value.text);
-    backups->count += rc == 0;
-    return rc;
-}
-
-static int set_disk(struct config *config, struct value value)
-{
-    return path_resolve(config->disk, value.directory, value.text);
-}
-
-static int set_listen(struct config *config, struct value value)
-{
-    return set_address(config->listen, value.text);
-}
-
-static int set_control(struct config *config, struct value value)
-{
-    return set_address(config->control, value.text);
 }
 
 static int set_direct(struct config *config, struct value value)
@@ -157,11 +143,6 @@ static int set_scrub_rate(struct config *config, struct value value)
     return parse_size_between(value.text, 0, MIB * MIB, &config->scrub_bytes_per_s);
 }
 
-static int set_sync_all_writes(struct config *config, struct value value)
-{
-    return parse_bool(value.text, &config->sync_all_writes);
-}
-
 static int set_faults(struct config *config, struct value value)
 {
     uint64_t faults = 0;
@@ -181,14 +162,32 @@ static int set_durability(struct config *config, struct value value)
     return fail(-EINVAL, "\"%s\" is not replicas, disk or anchored", value.text);
 }
 
-static int set_force(struct config *config, struct value value)
+static int set_device(struct config *config, struct value value)
 {
-    return parse_bool(value.text, &config->force);
+    return device_check_name(value.text) < 0 ? -EINVAL : set_text(config, value);
 }
 
-static int set_accept_rollback(struct config *config, struct value value)
+static int set_measurement(struct config *config, struct value value)
 {
-    return parse_bool(value.text, &config->accept_rollback);
+    return parse_hex(value.text, config->evidence.measurement, MEASUREMENT_BYTES);
+}
+
+static int set_data(struct config *config, struct value value)
+{
+    return parse_hex(value.text, config->evidence.data, REPORT_DATA_BYTES);
+}
+
+static int set_time(struct config *config, struct value value)
+{
+    return parse_number(value.text, TIME_S_MAX, &config->evidence.at_s);
+}
+
+static int set_product(struct config *config, struct value value)
+{
+    config->evidence.product = product_named(value.text);
+    if (config->evidence.product == PRODUCT_COUNT)
+        return fail(-EINVAL, "\"%s\" is not Milan, Genoa or Turin", value.text);
+    return 0;
 }
 
 enum scope {
@@ -198,34 +197,57 @@ enum scope {
     IN_RECORD
 };
 
+#define AT(field) offsetof(struct config, field)
+
 static const struct setting {
     const char *key;
     int (*set)(struct config *config, struct value value);
     enum scope scope;
+    size_t offset;
 } settings[] = {
-    {"config", set_path, NOT_IN_FILE},
+    {"config", set_path, NOT_IN_FILE, AT(path)},
     {"volume", set_volume, ONCE},
     {"size", set_size, ONCE},
-    {"key", set_key, ONCE},
+    {"key", set_path, ONCE, AT(key_path)},
     {"matchmaker", add_matchmaker, REPEATED},
-    {"matchmaker-ca", set_matchmaker_ca, ONCE},
-    {"matchmaker-cert", set_matchmaker_cert, ONCE},
-    {"matchmaker-key", set_matchmaker_key, ONCE},
-    {"backup", add_backup, REPEATED},
-    {"disk", set_disk, ONCE},
-    {"listen", set_listen, ONCE},
-    {"control", set_control, ONCE},
+    {"matchmaker-ca", set_path, ONCE, AT(matchmaker.ca.path)},
+    {"matchmaker-cert", set_path, ONCE, AT(matchmaker.cert.path)},
+    {"matchmaker-key", set_path, ONCE, AT(matchmaker.key.path)},
+    {"backup", add_address, REPEATED, AT(backups)},
+    {"primary", add_address, REPEATED, AT(primaries)},
+    {"policy", set_path, ONCE, AT(policy_path)},
+    {"crl", set_path, ONCE, AT(crl_path)},
+    {"certs", set_path, ONCE, AT(certs_path)},
+    {"attest-device", set_device, ONCE, AT(attest_device)},
+    {"disk", set_path, ONCE, AT(disk)},
+    {"listen", set_address, ONCE, AT(listen)},
+    {"control", set_address, ONCE, AT(control)},
     {"direct", set_direct, ONCE},
     {"metadata-cache", set_cache, ONCE},
     {"log-size", set_log, ONCE},
     {"wait", set_wait, ONCE},
     {"scrub-rate", set_scrub_rate, ONCE},
-    {"sync-all-writes", set_sync_all_writes, ONCE},
+    {"sync-all-writes", set_flag, ONCE, AT(sync_all_writes)},
     {"faults", set_faults, IN_RECORD},
     {"durability", set_durability, IN_RECORD},
-    {"force", set_force, NOT_IN_FILE},
-    {"accept-possible-rollback", set_accept_rollback, NOT_IN_FILE},
+    {"force", set_flag, NOT_IN_FILE, AT(force)},
+    {"accept-possible-rollback", set_flag, NOT_IN_FILE, AT(accept_rollback)},
+    {"node", set_address, NOT_IN_FILE, AT(node)},
+    {"report", set_path, NOT_IN_FILE, AT(evidence.report_path)},
+    {"vcek", set_path, NOT_IN_FILE, AT(evidence.vcek_path)},
+    {"chain", set_path, NOT_IN_FILE, AT(evidence.chain_path)},
+    {"quote", set_path, NOT_IN_FILE, AT(evidence.quote_path)},
+    {"quote-signature", set_path, NOT_IN_FILE, AT(evidence.quote_signature_path)},
+    {"pcrs", set_path, NOT_IN_FILE, AT(evidence.pcrs_path)},
+    {"out", set_path, NOT_IN_FILE, AT(evidence.out_path)},
+    {"kds", set_text, NOT_IN_FILE, AT(evidence.kds_url)},
+    {"measurement", set_measurement, NOT_IN_FILE},
+    {"data", set_data, NOT_IN_FILE},
+    {"at", set_time, NOT_IN_FILE},
+    {"product", set_product, NOT_IN_FILE},
 };
+
+_Static_assert(COUNT_OF(settings) <= 64, "each has a bit in `given` and `in_file`");
 
 static const struct setting *find_setting(const char *key)
 {
@@ -264,6 +286,7 @@ void config_defaults(struct config *config)
         .wait_ms = 60000,
         .scrub_bytes_per_s = 32 * MIB,
         .durability = DURABILITY_DISK,
+        .evidence.product = PRODUCT_COUNT,
     };
 }
 
@@ -272,7 +295,7 @@ int config_set(struct config *config, const char *key, const char *value)
     const struct setting *setting = find_setting(key);
     if (!setting)
         return fail(-ENOKEY, "unknown setting \"%s\"", key);
-    return apply(config, setting, (struct value){value, NULL}, &config->given);
+    return apply(config, setting, (struct value){value, NULL, setting->offset}, &config->given);
 }
 
 int config_set_from_file(struct config *config, const char *directory, const char *key,
@@ -286,7 +309,8 @@ int config_set_from_file(struct config *config, const char *directory, const cha
                     key);
     /* A value that the caller overrides is still checked. */
     struct config *target = config->given & bit_of(setting) ? memory_new(sizeof *config) : config;
-    int rc = apply(target, setting, (struct value){value, directory}, &config->in_file);
+    int rc =
+        apply(target, setting, (struct value){value, directory, setting->offset}, &config->in_file);
     if (target != config)
         free(target);
     return rc;

@@ -2,6 +2,7 @@
  * it can weaken a promise, and what must be true lives in the record. */
 #pragma once
 
+#include "attest/report.h"
 #include "io/disk.h"
 #include "matchmaker/matchmaker.h"
 #include "protocol/record.h"
@@ -14,6 +15,22 @@ struct address_list {
     char addresses[BACKUPS_MAX][ADDRESS_BYTES];
 };
 
+/* The options of the `attest` commands. */
+struct evidence_settings {
+    char report_path[PATH_MAX];
+    char vcek_path[PATH_MAX];
+    char chain_path[PATH_MAX];
+    char quote_path[PATH_MAX];
+    char quote_signature_path[PATH_MAX];
+    char pcrs_path[PATH_MAX];
+    char out_path[PATH_MAX];
+    char kds_url[PATH_MAX];
+    uint8_t measurement[MEASUREMENT_BYTES];
+    uint8_t data[REPORT_DATA_BYTES];
+    uint64_t at_s;
+    enum product product;
+};
+
 struct config {
     char path[PATH_MAX];
 
@@ -23,8 +40,17 @@ struct config {
     char key_path[PATH_MAX];
     struct matchmaker_settings matchmaker;
     struct address_list backups;
+    /* Where a primary that has no key waits for one. */
+    struct address_list primaries;
+    /* The owner's. A node gets these with the key, and never from its own config. */
+    char policy_path[PATH_MAX];
+    char crl_path[PATH_MAX];
 
     /* This node's. */
+    char certs_path[PATH_MAX];
+    char attest_device[PATH_MAX];
+    /* No setting: the key came by attestation. */
+    bool attested;
     char disk[PATH_MAX];
     char listen[ADDRESS_BYTES];
     char control[ADDRESS_BYTES];
@@ -40,6 +66,8 @@ struct config {
     enum durability durability;
     bool force;
     bool accept_rollback;
+    char node[ADDRESS_BYTES];
+    struct evidence_settings evidence;
 
     /* One bit for each setting: those given by the caller, which win, and those in the file. */
     uint64_t given;
@@ -63,9 +91,10 @@ int config_load(struct config *config);
 /* As config_load(), for `size` bytes that came from that file. */
 int config_parse(struct config *config, const uint8_t *bytes, size_t size);
 
-/* Reads the file again, for its backups. Leaves `backups` alone if the file does not decide them.
- */
-int config_reload_backups(const struct config *config, struct address_list *backups);
+/* Reads the file again, for its addresses. Leaves a list alone if the file does not decide it.
+ * `primaries` may be NULL. */
+int config_reload_addresses(const struct config *config, struct address_list *backups,
+                            struct address_list *primaries);
 
 /* Where the primary answers `status` and `scrub`. */
 void config_control_address(const struct config *config, char address[ADDRESS_BYTES]);

@@ -131,7 +131,7 @@ int config_parse(struct config *config, const uint8_t *bytes, size_t size)
     if (parse.refused_line)
         return fail_context(-EBADMSG, "%s: line %d", config->path, parse.refused_line);
 
-    static const char *const required[] = {"volume", "size", "key", "matchmaker"};
+    static const char *const required[] = {"volume", "size", "matchmaker"};
     for (size_t i = 0; i < COUNT_OF(required); i++)
         if (!config_has(config, required[i]))
             return fail(-EBADMSG,
@@ -155,15 +155,20 @@ int config_load(struct config *config)
     return rc;
 }
 
-int config_reload_backups(const struct config *config, struct address_list *backups)
+int config_reload_addresses(const struct config *config, struct address_list *backups,
+                            struct address_list *primaries)
 {
+    if (config->in_file == 0)
+        return 0;
     struct config *fresh = memory_new(sizeof *fresh);
     config_defaults(fresh);
     text_copy(fresh->path, sizeof fresh->path, config->path);
     fresh->given = config->given;
-    int rc = config->in_file ? config_load(fresh) : 0;
+    int rc = config_load(fresh);
     if (rc == 0 && fresh->backups.count > 0)
         *backups = fresh->backups;
+    if (rc == 0 && primaries && fresh->primaries.count > 0)
+        *primaries = fresh->primaries;
     free(fresh);
     return rc;
 }

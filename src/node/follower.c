@@ -22,6 +22,7 @@ static int unlock_and_report(struct backup *backup, struct peer *peer)
         .state = backup->replica.state,
         .driven = backup_is_driven(backup),
         .stopping = backup->stopping,
+        .attested = backup->config->attested,
         .copied_blocks = backup->copied_blocks,
         .scrub = backup->scrub.report,
     };

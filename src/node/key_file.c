@@ -25,7 +25,7 @@ int key_file_create(const char *path, struct keyring *keys)
     return rc;
 }
 
-static int read_keys(const char *path, struct keyring *keys)
+static int read_keys(const char *path, struct keyring *keys, uint8_t *volume_key)
 {
     uint8_t key[KEY_BYTES];
     char text[KEY_TEXT_BYTES_MAX + 1];
@@ -39,15 +39,17 @@ static int read_keys(const char *path, struct keyring *keys)
         rc = fail(-EBADMSG, "%s: not a key, which is %zu hexadecimal digits", path, 2 * KEY_BYTES);
     if (rc == 0)
         keyring_derive(keys, key);
+    if (rc == 0 && volume_key)
+        memcpy(volume_key, key, sizeof key);
     secret_wipe(key, sizeof key);
     secret_wipe(text, sizeof text);
     return rc;
 }
 
-int key_file_load(const struct config *config, struct keyring *keys)
+int key_file_load(const struct config *config, struct keyring *keys, uint8_t *volume_key)
 {
     const char *path = config->key_path;
-    int rc = read_keys(path, keys);
+    int rc = read_keys(path, keys, volume_key);
     if (rc == 0 && memcmp(keys->volume_id, config->volume_id, VOLUME_ID_BYTES) != 0)
         rc = fail(-EKEYREJECTED, "%s: not the key of the volume in %s", path, config->path);
     if (rc < 0)

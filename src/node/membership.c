@@ -61,7 +61,7 @@ struct address_list membership_reload(struct primary *primary)
         current = primary->config->backups;
 
     struct address_list wanted = current;
-    int rc = config_reload_backups(primary->config, &wanted);
+    int rc = config_reload_addresses(primary->config, &wanted, NULL);
     if (rc == 0 && served)
         rc = check_backup_count(wanted.count, primary->faults);
     if (rc < 0 && !primary->config_is_bad)

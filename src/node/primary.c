@@ -75,6 +75,7 @@ static void describe(const struct primary *primary, struct report *report)
         .promise = {primary->ballot, primary->identity},
         .state = replica->state,
         .stopping = primary->closing,
+        .attested = primary->config->attested,
         .copied_blocks = primary->copied_blocks,
         .flushes = primary->flushes,
         .flush_wait_us = primary->flush_wait_us,

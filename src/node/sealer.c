@@ -77,7 +77,7 @@ static int seal_through(const struct seal_request *request, struct registry *reg
     if (rc < 0 || record->sealed)
         return rc;
     struct address_list backups = request->config->backups;
-    config_reload_backups(request->config, &backups);
+    config_reload_addresses(request->config, &backups, NULL);
     if (request->member) {
         int place = configuration_find(&record->active, request->member);
         if (place < 0)

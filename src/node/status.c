@@ -77,6 +77,7 @@ static json_t *describe_node(const struct view *view, const struct candidate *no
     json_object_set_new(described, "role", json_string(roles[report->role]));
     json_object_set_new(described, "identity",
                         describe_hex(report->identity.bytes, IDENTITY_BYTES));
+    json_object_set_new(described, "attested", json_boolean(report->attested));
     json_object_set_new(described, "copied_blocks", describe_count(report->copied_blocks));
     json_object_set_new(described, "scrub",
                         describe_scrub(&report->scrub, view->backups->volume_blocks));

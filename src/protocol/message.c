@@ -45,6 +45,7 @@ static void put_report(struct writer *out, const struct report *report)
     put_state(out, &report->state);
     put_u8(out, report->driven);
     put_u8(out, report->stopping);
+    put_u8(out, report->attested);
     put_u64(out, report->copied_blocks);
     put_u64(out, report->flushes);
     put_u64(out, report->flush_wait_us);
@@ -74,6 +75,7 @@ static void get_report(struct reader *in, struct report *report)
     get_state(in, &report->state);
     report->driven = get_bool(in);
     report->stopping = get_bool(in);
+    report->attested = get_bool(in);
     report->copied_blocks = get_u64(in);
     report->flushes = get_u64(in);
     report->flush_wait_us = get_u64(in);

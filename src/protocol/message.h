@@ -71,6 +71,7 @@ struct report {
     /* A backup that has heard from a proposer within the last few seconds. */
     bool driven;
     bool stopping;
+    bool attested;
     /* Blocks that this process has taken from others in order to install states. */
     uint64_t copied_blocks;
     uint64_t flushes;

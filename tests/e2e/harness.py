@@ -24,9 +24,10 @@ BLOCK = 4096
 
 # nbdkit was not built with the plugin's sanitizer, so its runtime has to be loaded first.
 SANITIZER = re.findall(r"=> (\S*lib[at]san\S*)", subprocess.getoutput(f"ldd '{PLUGIN}'"))
-PRELOAD = ":".join([*SANITIZER, f"{BUILD}/tests/libsanitizer_first.so"])
+PRELOADED = [*SANITIZER, f"{BUILD}/tests/libsanitizer_first.so"] if SANITIZER else []
 # It also leaks a little of its own as it exits, so leaks are looked for in the other programs.
-NBDKIT = [*["env", f"LD_PRELOAD={PRELOAD}", "ASAN_OPTIONS=detect_leaks=0"] * len(SANITIZER), "nbdkit"]
+NBDKIT_SETTINGS = ["env", f"LD_PRELOAD={':'.join(PRELOADED)}", "ASAN_OPTIONS=detect_leaks=0"]
+NBDKIT = [*NBDKIT_SETTINGS, "nbdkit"] if SANITIZER else ["nbdkit"]
 
 _hosts = itertools.count(1)
 
@@ -163,9 +164,10 @@ class Volume:
             "--disk", self.backup_disks[which], "--listen", listen or self.addresses[which], *words)
         return self.backups[which].await_line("listening")
 
-    def launch_primary(self, *parameters, disk=None, prefix=(), flags=()):
+    def launch_primary(self, *parameters, disk=None, prefix=(), flags=(), environment=None):
         self.socket = self.dir / f"{len(self.processes)}.sock"
-        self.primary = self.spawn("primary", *prefix, *NBDKIT, "-f", "-U", self.socket, *flags,
+        nbdkit = [*NBDKIT_SETTINGS, *environment[1:], "nbdkit"] if environment else NBDKIT
+        self.primary = self.spawn("primary", *prefix, *nbdkit, "-f", "-U", self.socket, *flags,
                                   PLUGIN, f"disk={disk or self.disk}", f"config={self.config}",
                                   *parameters)
         return self.primary

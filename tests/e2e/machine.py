@@ -20,6 +20,12 @@ def need_root():
         pytest.skip("needs root")
 
 
+def need_fuse():
+    need_root()
+    if not os.access("/dev/fuse", os.W_OK):
+        pytest.skip("needs /dev/fuse")
+
+
 def run_or_skip(*command):
     need_root()
     result = run(*command, status=None)
@@ -43,9 +49,7 @@ def tmpfs(stack, directory, size):
 
 def fuse_file(volume, stack, socket_path):
     """An NBD export as a file. An fsync of it arrives as a flush."""
-    need_root()
-    if not os.access("/dev/fuse", os.W_OK):
-        pytest.skip("needs /dev/fuse")
+    need_fuse()
     directory = volume.dir / f"fuse{next(_names)}"
     directory.mkdir()
     ready = Path(f"{directory}.pid")

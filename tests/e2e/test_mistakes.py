@@ -9,7 +9,8 @@ import pytest
 from harness import COMMAND, MIB, noise, run, snapshot
 from machine import loop_device
 
-VERBS = ["init", "format", "backup", "status", "scrub", "seal", "salvage", "configure"]
+VERBS = ["init", "format", "backup", "status", "scrub", "seal", "salvage", "configure", "provision",
+         "attest report", "attest verify", "attest fetch", "ccf-proposal"]
 
 
 def both_nodes_refuse(volume, *causes, disk=None):
@@ -91,7 +92,8 @@ def test_a_port_in_use_is_named(small):
     ("bakup = 127.0.0.1:1", 'unknown key "bakup"'), ("wait = soon", "number of seconds"),
     ("just words", "key = value"), ("[volume]", "no sections"), ("size = 2M", "given twice"),
     ("backup = nowhere", "not an address"), ("durability = replicas", "rollbaccine configure"),
-    ("force = true", "unknown key"), ("disk = " + "x" * 5000, "longer than")])
+    ("force = true", "unknown key"), ("attest-device = tpm:cmd:true", "a TCTI must be"),
+    ("disk = " + "x" * 5000, "longer than")])
 def test_a_config_typo_is_an_error_with_its_line(small, line, cause):
     lines = ["# " + "long " * 2000, "", *small.config.read_text().splitlines(), line]
     small.config.write_bytes("\r\n".join(lines).encode())
@@ -216,4 +218,4 @@ def test_help_and_version():
     assert run(COMMAND, "--version").stdout.startswith("rollbaccine 0.")
     for verb in VERBS:
         assert f"\n  {verb} " in run(COMMAND, "--help").stdout
-        assert run(COMMAND, verb, "--help").stdout.startswith(f"Usage: rollbaccine {verb}")
+        assert run(COMMAND, *verb.split(), "--help").stdout.startswith(f"Usage: rollbaccine {verb}")

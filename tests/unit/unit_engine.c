@@ -60,7 +60,7 @@ static struct rollbaccine_backup *start_blank_backup(int which)
     unlink(disk);
     run(rollbaccine_format, SETTINGS("disk", disk));
     struct rollbaccine_settings *settings = SETTINGS("disk", disk, "listen", addresses[which]);
-    assert_int_equal(rollbaccine_backup_start(&backup, settings), 0);
+    assert_int_equal(rollbaccine_backup_start(&backup, settings, NULL, NULL), 0);
     rollbaccine_settings_free(settings);
     return backup;
 }
@@ -204,7 +204,7 @@ static struct keyring load_keys(void)
     config_defaults(&config);
     assert_int_equal(config_set(&config, "config", "vol.conf"), 0);
     assert_int_equal(config_load(&config), 0);
-    assert_int_equal(key_file_load(&config, &keys), 0);
+    assert_int_equal(key_file_load(&config, &keys, NULL), 0);
     return keys;
 }
 

@@ -25,9 +25,13 @@ printer print_scrub;
 printer print_seal;
 printer print_salvage;
 printer print_configure;
+printer print_provision;
+printer print_files;
+printer print_evidence;
 
-/* Whether a result calls for exit status 0. */
+/* Whether a result calls for exit status 0. The one for evidence also says why not. */
 bool status_is_good(const json_t *result);
+bool evidence_is_good(const json_t *result);
 bool scrub_is_good(const json_t *result);
 
 /* The governance proposal that deploys the CCF app. It looks like a command, and cannot fail. */

@@ -34,6 +34,27 @@ static const struct option {
     {"direct", "BOOL", "use O_DIRECT (default: for block devices)"},
     {"control", "ADDRESS", "where the primary answers, if not on this machine's default"},
     {"accept-possible-rollback", NULL, "do it, though later writes may be lost"},
+    {"volume", "HEX", "the volume's identity, in place of the config's"},
+    {"primary", "HOST:PORT", "where a primary that has no key will wait for one"},
+    {"policy", "FILE", "which VMs may have the key, in JSON"},
+    {"crl", "FILE", "AMD's list of revoked certificates"},
+    {"certs", "DIRECTORY", "AMD's certificates, for when the host supplies none"},
+    {"attest-device", "NAME",
+     "tsm[:PATH], sev-guest[:PATH] or tpm[:TCTI] (default: the first present)"},
+    {"wait", "SECONDS",
+     "how long to wait for the key, if there is no key file (default: for ever)"},
+    {"out", "DIRECTORY", "where to write (default: here)"},
+    {"data", "HEX", "the 64 bytes that the evidence carries"},
+    {"report", "FILE", "a report, bare or in Azure's wrapping"},
+    {"vcek", "FILE", "the VCEK or VLEK, in PEM or DER"},
+    {"chain", "FILE", "the ASK or ASVK, and the ARK"},
+    {"measurement", "HEX", "the one measurement to allow"},
+    {"quote", "FILE", "on Azure, the vTPM's quote"},
+    {"quote-signature", "FILE", "its signature"},
+    {"pcrs", "FILE", "the PCR values that it covers"},
+    {"at", "UNIX_TIME", "check the certificates' dates as of then"},
+    {"product", "NAME", "Milan, Genoa or Turin, for a version 2 report"},
+    {"kds", "URL", "the key distribution service (default: AMD's)"},
     {"json", NULL, "print the result as JSON"},
 };
 
@@ -52,6 +73,8 @@ static const struct verb {
     int (*call)(const struct rollbaccine_settings *settings, char **json);
     printer *print;
     bool (*is_good)(const json_t *result);
+    /* The setting that a bare word gives, if any. */
+    const char *operand;
 } verbs[] = {
     {"init",
      "Make a new volume",
@@ -59,9 +82,10 @@ static const struct verb {
      "Makes the key, the config and the matchmaker's record, and formats the disk, which is\n"
      "created as a sparse file if it is missing. It never overwrites a key, config or record.\n"
      "F defaults to half the backups, rounded up, the durability to disk, and the matchmaker to\n"
-     "a file beside the config.",
+     "a file beside the config. With --policy the volume is for attested nodes: it needs no\n"
+     "--disk, and gets a second config, with no key, for them.",
      {"config", "disk", "size", "backup", "faults", "durability", "matchmaker", "matchmaker-ca",
-      "matchmaker-cert", "matchmaker-key", "force", "json"},
+      "matchmaker-cert", "matchmaker-key", "policy", "primary", "force", "json"},
      rollbaccine_init,
      print_init,
      NULL},
@@ -69,8 +93,9 @@ static const struct verb {
      "Label another disk as an empty member",
      "--disk PATH",
      "Prepares a disk for a backup, or to replace a lost one. It is created as a sparse file if\n"
-     "it is missing, and is filled when a node first uses it.",
-     {"config", "disk", "force", "json"},
+     "it is missing, and is filled when a node first uses it. With no key file, it waits for\n"
+     "the key at --listen.",
+     {"config", "disk", "force", "listen", "wait", "json"},
      rollbaccine_format,
      print_format,
      NULL},
@@ -79,7 +104,8 @@ static const struct verb {
      "--disk PATH --listen HOST:PORT",
      "Keeps a copy of the volume. On SIGTERM or Ctrl-C it takes the primary's last writes or, if\n"
      "the primary is gone, seals the volume.",
-     {"config", "disk", "listen", "metadata-cache", "log-size", "scrub-rate", "direct"},
+     {"config", "disk", "listen", "metadata-cache", "log-size", "scrub-rate", "direct", "volume",
+      "certs", "attest-device", "wait"},
      NULL,
      NULL,
      NULL},
@@ -115,7 +141,8 @@ static const struct verb {
      "The last resort, for when no node can prove that it is current or the record is lost.\n"
      "Without the flag it only reports what the disk holds. --faults and --durability apply\n"
      "only if the record is lost.",
-     {"config", "disk", "accept-possible-rollback", "faults", "durability", "json"},
+     {"config", "disk", "accept-possible-rollback", "faults", "durability", "listen", "wait",
+      "json"},
      rollbaccine_salvage,
      print_salvage,
      NULL},
@@ -126,6 +153,42 @@ static const struct verb {
      {"config", "faults", "durability", "json"},
      rollbaccine_configure,
      print_configure,
+     NULL},
+    {"provision",
+     "Hand the key to a waiting node",
+     "HOST:PORT",
+     "For the owner's machine. If the node's evidence passes the policy, it gets the key, the\n"
+     "policy and the matchmaker's credentials, and hands them on to the other nodes.",
+     {"config", "policy", "crl", "certs", "json"},
+     rollbaccine_provision,
+     print_provision,
+     NULL,
+     "node"},
+    {"attest report",
+     "Write this VM's evidence to files",
+     "[--out DIRECTORY]",
+     "Writes report.bin and, where there are any, the certificates and the vTPM's quote.",
+     {"out", "data", "attest-device", "certs", "json"},
+     rollbaccine_attest_report,
+     print_files,
+     NULL},
+    {"attest verify",
+     "Check evidence, offline",
+     "--report F --vcek F --chain F (--policy F | --measurement HEX)",
+     "Prints the report's fields, and names the check that failed, if one does.",
+     {"report", "vcek", "chain", "certs", "policy", "measurement", "crl", "quote",
+      "quote-signature", "pcrs", "data", "at", "json"},
+     rollbaccine_attest_verify,
+     print_evidence,
+     evidence_is_good},
+    {"attest fetch",
+     "Fetch a report's certificates from AMD",
+     "--report FILE --certs DIRECTORY",
+     "Downloads the certificates that the directory lacks, and a fresh CRL. Nothing else ever\n"
+     "contacts AMD.",
+     {"report", "certs", "product", "kds", "json"},
+     rollbaccine_attest_fetch,
+     print_files,
      NULL},
     {"ccf-proposal",
      "Print the proposal that deploys the CCF app",
@@ -191,6 +254,11 @@ static int parse(const struct verb *verb, char **arguments, struct invocation *i
 {
     for (; *arguments; arguments++) {
         const char *word = *arguments;
+        if (verb->operand && word[0] != '-') {
+            if (rollbaccine_settings_set(invocation->settings, verb->operand, word) < 0)
+                return wrong_usage(verb, rollbaccine_error(), "");
+            continue;
+        }
         size_t length = strcspn(word, "=");
         const struct option *option =
             strncmp(word, "--", 2) == 0 ? find_option(verb, word + 2, length - 2) : NULL;
@@ -217,6 +285,11 @@ static int parse(const struct verb *verb, char **arguments, struct invocation *i
     return EXIT_SUCCESS;
 }
 
+static bool is_pending(void *signals)
+{
+    return sigtimedwait(signals, NULL, &(struct timespec){0}) > 0;
+}
+
 static int run_backup(const struct verb *verb, const struct invocation *invocation)
 {
     sigset_t stops;
@@ -230,7 +303,9 @@ static int run_backup(const struct verb *verb, const struct invocation *invocati
     sigprocmask(SIG_BLOCK, &stops, NULL);
 
     struct rollbaccine_backup *backup;
-    int rc = rollbaccine_backup_start(&backup, invocation->settings);
+    int rc = rollbaccine_backup_start(&backup, invocation->settings, is_pending, &stops);
+    if (rc == -ECANCELED)
+        return EXIT_SUCCESS;
     if (rc == 0) {
         sigwait(&stops, &(int){0});
         rc = rollbaccine_backup_stop(backup);
@@ -262,33 +337,49 @@ static bool asks_for_help(const char *word)
     return strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0;
 }
 
+/* Returns the verb that the words start with, and moves past it; a verb may be two words. */
+static const struct verb *take_verb(char ***words)
+{
+    const char *first = (*words)[0];
+    size_t length = strlen(first);
+    for (const struct verb *verb = verbs; verb < verbs + COUNT_OF(verbs); verb++) {
+        if (strncmp(verb->name, first, length) != 0)
+            continue;
+        const char *rest = verb->name + length;
+        if (!*rest || (*rest == ' ' && (*words)[1] && strcmp(rest + 1, (*words)[1]) == 0)) {
+            *words += *rest ? 2 : 1;
+            return verb;
+        }
+    }
+    return NULL;
+}
+
 static int dispatch(char **argv)
 {
     bool help = argv[1] && (asks_for_help(argv[1]) || strcmp(argv[1], "help") == 0);
-    const char *name = help ? argv[2] : argv[1];
-    if (!name) {
-        show_verbs(help ? stdout : stderr);
-        return help ? EXIT_SUCCESS : EXIT_USAGE;
-    }
-    if (strcmp(name, "--version") == 0 || strcmp(name, "-V") == 0) {
+    char **words = argv + 1 + help;
+    if (*words && (strcmp(*words, "--version") == 0 || strcmp(*words, "-V") == 0)) {
         printf("rollbaccine %s\n", rollbaccine_version());
         return EXIT_SUCCESS;
     }
-    const struct verb *verb = verbs;
-    while (verb < verbs + COUNT_OF(verbs) && strcmp(verb->name, name) != 0)
-        verb++;
-    if (verb == verbs + COUNT_OF(verbs)) {
-        fprintf(stderr, "rollbaccine: unknown command \"%s\"\nSee \"rollbaccine --help\".\n", name);
+    for (char **word = words; *word; word++)
+        help |= asks_for_help(*word);
+    const struct verb *verb = *words ? take_verb(&words) : NULL;
+    if (!verb && *words && strcmp(*words, "attest") != 0) {
+        fprintf(stderr, "rollbaccine: unknown command \"%s\"\nSee \"rollbaccine --help\".\n",
+                *words);
         return EXIT_USAGE;
     }
-    for (char **word = argv + 2; *word; word++)
-        help |= asks_for_help(*word);
+    if (!verb) {
+        show_verbs(help ? stdout : stderr);
+        return help ? EXIT_SUCCESS : EXIT_USAGE;
+    }
     if (help) {
         show_help(verb);
         return EXIT_SUCCESS;
     }
     struct invocation invocation = {.program = argv[0], .settings = rollbaccine_settings_new()};
-    int status = parse(verb, argv + 2, &invocation);
+    int status = parse(verb, words, &invocation);
     if (status == EXIT_SUCCESS)
         status = run(verb, &invocation);
     rollbaccine_settings_free(invocation.settings);

@@ -97,6 +97,15 @@ void print_init(const struct invocation *invocation, const json_t *result)
            text(result, "config"), text(result, "key"), text(result, "matchmaker"));
     if (strncmp(text(result, "matchmaker"), "file:", strlen("file:")) == 0)
         printf("A file matchmaker is only as safe from rollback as the place where it is kept.\n");
+    if (text(result, "node_config")[0]) {
+        printf(
+            "\nBuild %s into the nodes' measured image, and keep the rest here.\nRun \"rollbaccine "
+            "format\" on each node and then start it. When the first waits for its key:\n",
+            text(result, "node_config"));
+        print_command(invocation, "provision");
+        printf(" HOST:PORT\n");
+        return;
+    }
     for (size_t i = 0; i < json_array_size(backups); i++) {
         const char *address = json_string_value(json_array_get(backups, i));
         printf("\nFor the backup at %s, with the config and the key:\n", address);
@@ -134,6 +143,7 @@ static void print_node(const char *name, const json_t *node)
         printf("no whole state yet");
     else
         print_position(member(node, "position"));
+    printf("; %s", flag(node, "attested") ? "attested" : "not attested");
     if (number(scrub, "damaged_blocks") > 0)
         printf("; repaired %lld of %lld damaged blocks", number(scrub, "repaired_blocks"),
                number(scrub, "damaged_blocks"));
@@ -271,4 +281,51 @@ void print_configure(const struct invocation *invocation, const json_t *result)
     printf("The volume now has ");
     print_protection(member(result, "record"));
     printf(".\n");
+}
+
+void print_provision(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    printf("%s has the key. It is a %s VM with the measurement\n%s.\n", text(result, "node"),
+           text(result, "product"), text(result, "measurement"));
+}
+
+void print_files(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    const json_t *files = member(result, "files");
+    for (size_t i = 0; i < json_array_size(files); i++)
+        printf("Wrote %s\n", json_string_value(json_array_get(files, i)));
+    if (json_is_false(member(result, "has_certificates")))
+        printf("The host did not supply all the certificates; see \"rollbaccine attest fetch\".\n");
+}
+
+void print_evidence(const struct invocation *invocation, const json_t *result)
+{
+    (void)invocation;
+    json_t *fields = json_deep_copy(result);
+    const char *name;
+    json_t *value;
+    json_object_del(fields, "failed_check");
+    json_object_del(fields, "problem");
+    json_object_foreach(fields, name, value)
+    {
+        printf("%-19s", name);
+        for (size_t i = 0; i < json_array_size(value); i++)
+            printf("\n  %-17zu%s", i, json_string_value(json_array_get(value, i)));
+        if (json_is_string(value))
+            fputs(json_string_value(value), stdout);
+        else if (!json_is_array(value))
+            json_dumpf(value, stdout, JSON_ENCODE_ANY);
+        printf("\n");
+    }
+    json_decref(fields);
+}
+
+bool evidence_is_good(const json_t *result)
+{
+    fflush(stdout);
+    if (!flag(result, "verified"))
+        fprintf(stderr, "rollbaccine attest verify: %s\n", text(result, "problem"));
+    return flag(result, "verified");
 }

@@ -1,0 +1,283 @@
+#include "attest/verify.h"
+
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <string.h>
+
+#include "attest/certificates.h"
+#include "base/memory.h"
+#include "base/text.h"
+
+/* SHA-256 of each product's ARK, in DER. A root that comes with evidence is never trusted. */
+static const char *const amd_roots[PRODUCT_COUNT] = {
+    "69d063b45344d26a2e94e1f4210de49ef555308287d4c174445c95639a540bcd",
+    "4c6598d19c18719c5dfd4a7d335f674e5bfe1d8f800cea2cf270c10d103db2f1",
+    "1f084161a44bb6d93778a904877d4819cafa5d05ef4193b2ded9dd9c73dd3f6a",
+};
+
+static const char *const tcb_extensions[TCB_PARTS] = {"3.9", "3.1", "3.2", "3.3", "3.8"};
+
+struct examination {
+    const struct evidence *evidence;
+    const struct verification *terms;
+    const struct policy *policy;
+    json_t *fields;
+    struct snp_report report;
+    X509 *leaf;
+    X509 *issuer;
+    X509 *root;
+    enum product product;
+    struct blob quote_data;
+};
+
+struct hex {
+    char text[2 * CHIP_ID_BYTES + 1];
+};
+
+static struct hex hex_of(const uint8_t *bytes, size_t size)
+{
+    struct hex hex = {""};
+    format_hex(hex.text, bytes, min_u64(size, CHIP_ID_BYTES));
+    return hex;
+}
+
+/* Each check returns NULL, or its name. */
+#define refuse(name, ...) fail(name, __VA_ARGS__)
+
+static const char *check_root(struct examination *exam)
+{
+    if (!exam->leaf || !exam->issuer || !exam->root)
+        return refuse("chain", "the evidence lacks the %s; see \"rollbaccine attest fetch\"",
+                      exam->leaf ? "ASK and ARK" : "VCEK or VLEK");
+    uint8_t digest[ROOT_DIGEST_BYTES];
+    if (!X509_digest(exam->root, EVP_sha256(), digest, NULL))
+        return refuse("root", "the root is malformed");
+    struct hex hex = hex_of(digest, sizeof digest);
+    for (size_t product = 0; product < PRODUCT_COUNT; product++)
+        if (strcmp(hex.text, amd_roots[product]) == 0)
+            return product == exam->product
+                       ? NULL
+                       : refuse("chain",
+                                "the root is %s's, and the certificate is for another chip",
+                                product_names[product]);
+    if (!allowed_has(&exam->policy->roots, digest, sizeof digest))
+        return refuse("root", "the root %s is neither AMD's nor named in the policy", hex.text);
+    return exam->product == PRODUCT_COUNT
+               ? refuse("chain", "the certificate names no known product")
+               : NULL;
+}
+
+static const char *check_chain(struct examination *exam)
+{
+    X509_STORE *store = X509_STORE_new();
+    X509_STORE_CTX *context = X509_STORE_CTX_new();
+    STACK_OF(X509) *issuers = sk_X509_new_null();
+    ensure(store && context && X509_STORE_add_cert(store, exam->root) &&
+           sk_X509_push(issuers, exam->issuer) > 0);
+    int error = X509_V_ERR_UNSPECIFIED;
+    if (X509_STORE_CTX_init(context, store, exam->leaf, issuers)) {
+        X509_STORE_CTX_set_time(context, 0, exam->terms->at);
+        if (X509_verify_cert(context) == 1 && sk_X509_num(X509_STORE_CTX_get0_chain(context)) == 3)
+            error = X509_V_OK;
+        else if (X509_STORE_CTX_get_error(context) != X509_V_OK)
+            error = X509_STORE_CTX_get_error(context);
+    }
+    sk_X509_free(issuers);
+    X509_STORE_CTX_free(context);
+    X509_STORE_free(store);
+    if (error == X509_V_ERR_CERT_HAS_EXPIRED || error == X509_V_ERR_CERT_NOT_YET_VALID)
+        return refuse("validity", "a %s", X509_verify_cert_error_string(error));
+    return error == X509_V_OK
+               ? NULL
+               : refuse("chain", "the certificate chain does not lead to the root: %s",
+                        X509_verify_cert_error_string(error));
+}
+
+static const char *check_revocation(struct examination *exam)
+{
+    const struct blob *blob = exam->terms->crl;
+    if (!blob || blob->size == 0)
+        return NULL;
+    const unsigned char *next = blob->bytes;
+    BIO *in = BIO_new_mem_buf(blob->bytes, (int)blob->size);
+    X509_CRL *crl = d2i_X509_CRL(NULL, &next, (long)blob->size);
+    crl = crl ? crl : PEM_read_bio_X509_CRL(in, NULL, NULL, NULL);
+    X509_REVOKED *entry;
+    time_t at = exam->terms->at;
+    const char *failed = NULL;
+    if (!crl || X509_CRL_verify(crl, X509_get0_pubkey(exam->root)) != 1)
+        failed = refuse("crl", "the CRL is not one that this chain's root has signed");
+    else if (X509_CRL_get0_by_serial(crl, &entry, X509_get0_serialNumber(exam->issuer)))
+        failed = refuse("revoked", "the CRL revokes the ASK or ASVK");
+    else if (!exam->terms->crl_may_be_old && X509_CRL_get0_nextUpdate(crl) &&
+             X509_cmp_time(X509_CRL_get0_nextUpdate(crl), &at) <= 0)
+        failed = refuse("crl", "the CRL is out of date; fetch it again");
+    X509_CRL_free(crl);
+    BIO_free(in);
+    return failed;
+}
+
+/* The host may mask the chip id with zeros. The signature still ties the report to the chip. */
+static bool names_the_chip(const struct examination *exam)
+{
+    const ASN1_OCTET_STRING *id = certificate_bytes(exam->leaf, "4");
+    const uint8_t *chip = exam->report.chip_id;
+    size_t size = chip_id_bytes(exam->product);
+    if (!id || (size_t)id->length != size)
+        return false;
+    return bytes_all(chip, CHIP_ID_BYTES, 0) ||
+           (memcmp(id->data, chip, size) == 0 && bytes_all(chip + size, CHIP_ID_BYTES - size, 0));
+}
+
+static const char *check_signer(struct examination *exam)
+{
+    const struct snp_report *report = &exam->report;
+    bool is_signed = certificate_signed_report(exam->leaf, report);
+    if ((!report->signed_by_vlek && !names_the_chip(exam)) ||
+        (report->product != PRODUCT_COUNT && report->product != exam->product))
+        return refuse("chip", "the certificate is another chip's%s",
+                      is_signed ? "" : ", and the report's signature does not verify under it");
+    if (!is_signed)
+        return refuse("signature", "the report's signature does not verify");
+    for (unsigned part = 0; part < TCB_PARTS; part++) {
+        int reported = tcb_part(report->reported_tcb, exam->product, (enum tcb_part)part);
+        if (reported >= 0 && reported != certificate_number(exam->leaf, tcb_extensions[part]))
+            return refuse("certificate-tcb", "the certificate is for another TCB: its %s is not %d",
+                          tcb_part_names[part], reported);
+    }
+    char provider[sizeof exam->policy->vlek_provider + 1];
+    certificate_text(exam->leaf, "5", provider, sizeof provider);
+    if (report->signed_by_vlek &&
+        (!provider[0] || strcmp(provider, exam->policy->vlek_provider) != 0))
+        return refuse("provider",
+                      "the VLEK is from \"%s\", which is not the policy's vlek_provider", provider);
+    return NULL;
+}
+
+static const char *check_guest(struct examination *exam)
+{
+    const struct snp_report *report = &exam->report;
+    const struct policy *policy = exam->policy;
+    if (report->guest_policy & GUEST_POLICY_DEBUG)
+        return refuse("debug", "the VM allows debugging, so its host can read its memory");
+    if (report->guest_policy & GUEST_POLICY_MIGRATION)
+        return refuse("migration", "the VM allows a migration agent, which can export it");
+    if (report->vmpl != policy->vmpl)
+        return refuse("vmpl", "the report is from VMPL %u, not %u", report->vmpl, policy->vmpl);
+    if (!allowed_has(&policy->measurements, report->measurement, MEASUREMENT_BYTES))
+        return refuse("measurement", "the measurement %s is not one that the policy allows",
+                      hex_of(report->measurement, MEASUREMENT_BYTES).text);
+    if (policy->host_data.count &&
+        !allowed_has(&policy->host_data, report->host_data, HOST_DATA_BYTES))
+        return refuse("host-data", "the host data %s is not what the policy allows",
+                      hex_of(report->host_data, HOST_DATA_BYTES).text);
+    return NULL;
+}
+
+static const char *check_tcb(struct examination *exam)
+{
+    const struct policy *policy = exam->policy;
+    if (!policy->has_least_tcb[exam->product] &&
+        !bytes_all(policy->has_least_tcb, sizeof policy->has_least_tcb, 0))
+        return refuse("tcb", "the policy has no least TCB for %s", product_names[exam->product]);
+    for (unsigned part = 0; part < TCB_PARTS; part++) {
+        int reported = tcb_part(exam->report.reported_tcb, exam->product, (enum tcb_part)part);
+        int least = policy->least_tcb[exam->product][part];
+        if (least > 0 && reported < least)
+            return refuse("tcb", "the TCB is too low: its %s is %d, and the policy needs %d",
+                          tcb_part_names[part], reported, least);
+    }
+    return NULL;
+}
+
+static const char *check_pcrs(struct examination *exam)
+{
+    const uint8_t *values = exam->evidence->parts[EVIDENCE_PCRS].bytes;
+    json_t *described = json_array();
+    const char *failed = NULL;
+    for (size_t i = 0; i < PCR_COUNT; i++, values += PCR_BYTES) {
+        const struct allowed *allowed = &exam->policy->pcrs[i];
+        json_array_append_new(described, json_string(hex_of(values, PCR_BYTES).text));
+        if (!failed && allowed->count && !allowed_has(allowed, values, PCR_BYTES))
+            failed = refuse("pcr", "PCR %zu is %s, which the policy does not allow", i,
+                            hex_of(values, PCR_BYTES).text);
+    }
+    json_object_set_new(exam->fields, "quote_extra_data",
+                        json_string(hex_of(exam->quote_data.bytes, exam->quote_data.size).text));
+    json_object_set_new(exam->fields, "pcrs", described);
+    return failed;
+}
+
+static const char *check_vtpm(struct examination *exam)
+{
+    const struct blob *parts = exam->evidence->parts;
+    bool quoted = policy_has_pcrs(exam->policy) || parts[EVIDENCE_QUOTE].size > 0;
+    struct azure_wrapping wrapping;
+    if (!azure_is_wrapped(&parts[EVIDENCE_REPORT]))
+        return quoted ? refuse("quote", "a quote and PCRs need Azure's wrapped report") : NULL;
+    if (azure_unwrap(&wrapping, &parts[EVIDENCE_REPORT]) < 0 ||
+        azure_check_claims(&wrapping, &exam->report) < 0)
+        return "claims";
+    if (exam->terms->data && !policy_has_pcrs(exam->policy))
+        return refuse("pcr", "on Azure every tenant has the same measurement, so the policy must "
+                             "name PCR values");
+    if (!quoted)
+        return NULL;
+    return azure_check_quote(&wrapping, exam->evidence, &exam->quote_data) < 0 ? "quote"
+                                                                               : check_pcrs(exam);
+}
+
+static const char *check_binding(struct examination *exam)
+{
+    const uint8_t *data = exam->terms->data;
+    if (!data)
+        return NULL;
+    uint8_t digest[QUOTE_DATA_BYTES];
+    azure_quote_data(data, digest);
+    bool bound = azure_is_wrapped(&exam->evidence->parts[EVIDENCE_REPORT])
+                     ? exam->quote_data.size == sizeof digest &&
+                           memcmp(exam->quote_data.bytes, digest, sizeof digest) == 0
+                     : memcmp(exam->report.report_data, data, REPORT_DATA_BYTES) == 0;
+    return bound ? NULL
+                 : refuse("binding", "the evidence was made for another TLS key or another volume");
+}
+
+static const char *examine(struct examination *exam)
+{
+    static const char *(*const checks[])(struct examination *) = {
+        check_root,  check_chain, check_revocation, check_signer,
+        check_guest, check_tcb,   check_vtpm,       check_binding};
+    if (evidence_report(exam->evidence, &exam->report) < 0)
+        return "format";
+    char product[32] = "";
+    if (exam->leaf)
+        certificate_text(exam->leaf, "2", product, sizeof product);
+    exam->product = product_named(product);
+    if (exam->fields)
+        snp_report_describe(&exam->report, exam->leaf ? exam->product : exam->report.product,
+                            exam->fields);
+    const char *failed = NULL;
+    for (size_t i = 0; !failed && i < COUNT_OF(checks); i++)
+        failed = checks[i](exam);
+    return failed;
+}
+
+const char *evidence_verify(const struct evidence *evidence, const struct verification *terms,
+                            json_t *fields)
+{
+    struct examination *exam = memory_new(sizeof *exam);
+    exam->evidence = evidence;
+    exam->terms = terms;
+    exam->policy = terms->policy;
+    exam->fields = fields;
+    exam->leaf = certificate_parse(&evidence->parts[EVIDENCE_LEAF]);
+    exam->issuer = certificate_parse(&evidence->parts[EVIDENCE_ISSUER]);
+    exam->root = certificate_parse(&evidence->parts[EVIDENCE_ROOT]);
+    const char *failed = examine(exam);
+    X509_free(exam->root);
+    X509_free(exam->issuer);
+    X509_free(exam->leaf);
+    free(exam);
+    ERR_clear_error();
+    return failed ? fail_context(failed, "the %s check failed", failed) : NULL;
+}
