@@ -31,7 +31,7 @@ find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(libraries REQUIRED IMPORTED_TARGET
                   libssl>=3.0 libcrypto>=3.0 liburing>=2.2 blkid inih jansson libcurl>=7.85
-                  tss2-esys tss2-mu tss2-rc tss2-tctildr)
+                  libsystemd tss2-esys tss2-mu tss2-rc tss2-tctildr)
 pkg_check_modules(nbdkit REQUIRED nbdkit>=1.30)
 
 # Debian's inih lets a program raise the limit on a line's length.
@@ -56,7 +56,8 @@ embed(ccf_app_metadata tools/ccf-app/app.json)
 embed(ccf_app_module tools/ccf-app/src/app.js)
 configure_file(tools/cli/ccf_app.h.in generated/ccf_app.h @ONLY)
 
-add_executable(rollbaccine tools/cli/main.c tools/cli/print.c tools/cli/proposal.c)
+add_executable(rollbaccine tools/cli/main.c tools/cli/print.c tools/cli/prometheus.c
+                           tools/cli/proposal.c)
 target_include_directories(rollbaccine PRIVATE ${PROJECT_BINARY_DIR}/generated)
 target_compile_options(rollbaccine PRIVATE ${warnings})
 target_link_libraries(rollbaccine PRIVATE engine)
@@ -70,27 +71,13 @@ target_link_libraries(plugin PRIVATE engine)
 # It holds OpenSSL objects for the life of the process, so it stays loaded.
 target_link_options(plugin PRIVATE LINKER:-z,nodelete)
 
-install(TARGETS rollbaccine)
-install(FILES README.md LICENSE TYPE DOC)
-install(DIRECTORY docs TYPE DOC)
+add_library(library SHARED src/node/api.c)
+set_target_properties(library PROPERTIES OUTPUT_NAME rollbaccine VERSION ${PROJECT_VERSION}
+                                         SOVERSION 0 C_VISIBILITY_PRESET default)
+target_include_directories(library PRIVATE src)
+target_link_libraries(library PRIVATE engine)
 
-# nbdkit finds "rollbaccine" only in its own plugin directory, and "rollbaccine.so" only where the
-# dynamic loader looks. A system-wide install puts the plugin there; any other says what to type.
-pkg_get_variable(nbdkit_plugins nbdkit plugindir)
-pkg_get_variable(nbdkit_libraries nbdkit libdir)
-install(CODE "
-  set(name nbdkit-rollbaccine-plugin.so)
-  if(CMAKE_INSTALL_PREFIX MATCHES \"^/usr(/local)?/?$\")
-    file(INSTALL \"$<TARGET_FILE:plugin>\" DESTINATION ${nbdkit_plugins} RENAME \${name})
-    file(CREATE_LINK ${nbdkit_plugins}/\${name} \"\$ENV{DESTDIR}${nbdkit_libraries}/rollbaccine.so\"
-         SYMBOLIC)
-    list(APPEND CMAKE_INSTALL_MANIFEST_FILES ${nbdkit_libraries}/rollbaccine.so)
-    message(STATUS \"Serve a volume with: nbdkit rollbaccine disk=...\")
-  else()
-    set(directory \"\${CMAKE_INSTALL_PREFIX}/lib/nbdkit/plugins\")
-    file(INSTALL \"$<TARGET_FILE:plugin>\" DESTINATION \"\${directory}\" RENAME \${name})
-    message(STATUS \"Serve a volume with: nbdkit \${directory}/\${name} disk=...\")
-  endif()")
+include(tools/packaging/install.cmake)
 
 if(ROLLBACCINE_TESTS)
   enable_testing()

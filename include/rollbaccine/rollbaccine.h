@@ -48,9 +48,8 @@ int rollbaccine_attest_report(const struct rollbaccine_settings *settings, char 
 int rollbaccine_attest_fetch(const struct rollbaccine_settings *settings, char **json);
 /* Evidence that fails a check is an outcome, not an error: see "verified" in `json`. */
 int rollbaccine_attest_verify(const struct rollbaccine_settings *settings, char **json);
-/* `progress`, which may be NULL, is told how much is done, from 0 to 1. */
-int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json,
-                      void (*progress)(void *context, double fraction), void *context);
+/* Draws a progress bar if standard error is a terminal. */
+int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json);
 
 /* A backup, run on threads of its own. Starting one locks the process's memory and forbids its
  * core dumps, as does starting a volume. If the config names no key file, either first waits to be

@@ -27,6 +27,7 @@ struct pending {
 struct listener {
     int fd;
     int abort_fd;
+    bool local;
     SSL_CTX *context;
     struct pending pending[PENDING_MAX];
     uint64_t arrivals;
@@ -41,6 +42,7 @@ static int bind_first(struct listener *listener, const char *address)
         return rc;
     const struct sockaddr *local = (const struct sockaddr *)&endpoints[0].address;
     int on = 1;
+    listener->local = local->sa_family == AF_UNIX;
     listener->fd = socket(local->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     listener->abort_fd = eventfd(0, EFD_CLOEXEC);
     if (listener->fd < 0 || listener->abort_fd < 0 ||
@@ -84,6 +86,15 @@ static bool better_victim(const struct pending *a, const struct pending *b)
     return a_keyed != b_keyed ? b_keyed : a->arrival < b->arrival;
 }
 
+/* An abstract socket has no file to carry permissions, so it is closed to other users here. */
+static bool is_welcome(const struct listener *listener, int fd)
+{
+    struct ucred peer;
+    return !listener->local ||
+           (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) == 0 &&
+            (peer.uid == 0 || peer.uid == geteuid()));
+}
+
 static void admit(struct listener *listener)
 {
     struct pending *place = &listener->pending[0];
@@ -94,6 +105,10 @@ static void admit(struct listener *listener)
     if (fd < 0) {
         if (errno == EMFILE || errno == ENFILE)
             clock_sleep_ms(10);
+        return;
+    }
+    if (!is_welcome(listener, fd)) {
+        close(fd);
         return;
     }
     drop(place);

@@ -26,8 +26,7 @@ admin_command admin_configure;
 
 /* status.c */
 admin_command admin_status;
-int admin_scrub(const struct config *config, const struct keyring *keys, json_t *result,
-                void (*progress)(void *context, double fraction), void *context);
+admin_command admin_scrub;
 
 /* attestation.c. The `attest` commands need no config file and no key. */
 struct policy;

@@ -9,6 +9,7 @@
 #include "node/credentials.h"
 #include "node/primary.h"
 #include "node/protect.h"
+#include "node/supervisor.h"
 
 _Static_assert(ROLLBACCINE_BLOCK_BYTES == BLOCK_BYTES, "one block size");
 _Static_assert((int)ROLLBACCINE_LOG_ERROR == (int)NOTICE_ERROR, "one scale of levels");
@@ -81,7 +82,9 @@ static int require(const struct config *config, const char *key)
 static int load_config(struct credentials *credentials, unsigned needs)
 {
     struct config *config = &credentials->config;
-    int rc = config_load(config);
+    int rc = supervisor_take_key(config);
+    if (rc == 0)
+        rc = config_load(config);
     /* What is missing from the command line is the likelier mistake. */
     if ((rc == 0 || rc == -ENOENT) && (((needs & NEEDS_DISK) && require(config, "disk") < 0) ||
                                        ((needs & NEEDS_LISTEN) && require(config, "listen") < 0) ||
@@ -188,15 +191,9 @@ int rollbaccine_provision(const struct rollbaccine_settings *settings, char **js
     return run_command(admin_provision, NEEDS_KEY_FILE | NEEDS_NODE, settings, json);
 }
 
-int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json,
-                      void (*progress)(void *context, double fraction), void *context)
+int rollbaccine_scrub(const struct rollbaccine_settings *settings, char **json)
 {
-    struct credentials *credentials = credentials_new(&settings->config);
-    json_t *result = json_object();
-    int rc = load_all(credentials, NEEDS_KEY_FILE);
-    if (rc == 0)
-        rc = admin_scrub(&credentials->config, &credentials->keys, result, progress, context);
-    return finish_command(rc, credentials, result, json);
+    return run_command(admin_scrub, NEEDS_KEY_FILE, settings, json);
 }
 
 int rollbaccine_backup_start(struct rollbaccine_backup **backup,
@@ -204,6 +201,7 @@ int rollbaccine_backup_start(struct rollbaccine_backup **backup,
                              bool (*cancelled)(void *context), void *context)
 {
     struct rollbaccine_backup started = {credentials_new(&settings->config), NULL};
+    supervisor_follow_log();
     int rc = load_config(started.credentials, NEEDS_DISK | NEEDS_LISTEN);
     if (rc == 0) {
         protect_memory(false);
@@ -221,6 +219,7 @@ int rollbaccine_backup_start(struct rollbaccine_backup **backup,
     }
     *backup = memory_new(sizeof **backup);
     **backup = started;
+    supervisor_ready();
     return 0;
 }
 
@@ -256,6 +255,7 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
 {
     struct rollbaccine_volume opened = {credentials_new(&settings->config),
                                         {FOREVER, cancelled, context, 0}};
+    supervisor_follow_log();
     int rc = load_config(opened.credentials, NEEDS_DISK);
     if (rc == 0)
         rc = credentials_are_keyless(opened.credentials) ? check_disk(&opened.credentials->config)
@@ -279,6 +279,8 @@ int rollbaccine_start(struct rollbaccine_volume *volume)
     if (rc == 0)
         rc = primary_start(volume->primary);
     volume->started = rc == 0;
+    if (rc == 0)
+        supervisor_ready();
     return rc;
 }
 

@@ -41,6 +41,9 @@ static char *decode(const uint8_t *bytes, size_t size)
         end = mempcpy(text, bytes, size);
         left = 0;
     }
+    /* Text pasted from a web page has these in place of spaces. */
+    for (char *next = text; (next = strstr(next, NO_BREAK_SPACE));)
+        memset(next, ' ', strlen(NO_BREAK_SPACE));
     if (left == 0 && strlen(text) == (size_t)(end - text))
         return text;
     free(text);
@@ -53,8 +56,7 @@ static const char *skip_indent(const char *text)
         text += strspn(text, " \t");
         if (starts_with(text, UTF8_MARK))
             text += strlen(UTF8_MARK);
-        else if (starts_with(text, NO_BREAK_SPACE))
-            text += strlen(NO_BREAK_SPACE);
+
         else
             return text;
     }

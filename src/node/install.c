@@ -10,6 +10,7 @@
 
 #define DISK_WAIT_MS 30000
 #define PROGRESS_INTERVAL_MS 5000
+#define BAR_INTERVAL_MS 100
 /* A round after the first only mends what this node's disk damaged during the one before. */
 #define ROUNDS_MAX 4
 #define STAGED_WRITES_PER_SLOT 8
@@ -41,6 +42,8 @@ struct install {
     bool met_damage;
     uint64_t copied_blocks;
     uint64_t next_progress_ms;
+    uint64_t next_bar_ms;
+    bool shows_bar;
 };
 
 static size_t stage_bytes_max(const struct install *install)
@@ -108,12 +111,16 @@ static int meet_damage(struct install *install, uint64_t block)
 
 static void show_progress(struct install *install, uint64_t block)
 {
-    if (clock_ms() < install->next_progress_ms)
+    double fraction = (double)block / (double)install->replica->layout.volume_blocks;
+    if (clock_ms() >= install->next_bar_ms) {
+        install->next_bar_ms = clock_ms() + BAR_INTERVAL_MS;
+        install->shows_bar = notice_progress("catching up", fraction);
+    }
+    if (install->shows_bar || clock_ms() < install->next_progress_ms)
         return;
     install->next_progress_ms = clock_ms() + PROGRESS_INTERVAL_MS;
-    notice(NOTICE_INFO, "catching up: %s copied, %" PRIu64 "%% of the volume compared",
-           format_size(install->copied_blocks * BLOCK_BYTES).text,
-           100 * block / install->replica->layout.volume_blocks);
+    notice(NOTICE_INFO, "catching up: %s copied, %.0f%% of the volume compared",
+           format_size(install->copied_blocks * BLOCK_BYTES).text, 100 * fraction);
 }
 
 static int fetch_blocks(struct install *install)
@@ -275,6 +282,8 @@ static int copy_state(struct replica *replica, const struct install_request *req
     install->next_progress_ms = clock_ms() + PROGRESS_INTERVAL_MS;
 
     int rc = install->staged_data ? copy(install, damaged) : -ENOMEM;
+    if (install->shows_bar)
+        notice_progress("", 1);
 
     mutex_lock(&replica->lock);
     *request->copied_blocks += install->copied_blocks;

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "base/notice.h"
 #include "base/text.h"
 #include "node/admin.h"
 #include "node/registry.h"
@@ -151,11 +152,16 @@ static const char *judge_serving(const struct view *view, char *summary, size_t 
         note_trouble(troubles, sizeof troubles, backup->address, backup);
     }
     if (following < view->record.faults) {
-        text_append(summary, size, "flushes are waiting for backups%s", troubles);
+        text_append(summary, size,
+                    "too few backups are following, so flushes wait%s. Bring the backups back, and "
+                    "keep the primary running",
+                    troubles);
         return "blocked";
     }
-    text_append(summary, size, "serving%s",
-                troubles[0] ? troubles : ", and all flushed data is protected");
+    if (troubles[0])
+        text_append(summary, size, "serving%s. See the runbook", troubles);
+    else
+        text_append(summary, size, "serving, and all flushed data is protected");
     return troubles[0] ? "degraded" : "healthy";
 }
 
@@ -243,8 +249,7 @@ static json_t *describe_pass(const struct candidate *node, const struct scrub_re
                      "unrepaired_blocks", describe_count(pass.unrepaired_blocks));
 }
 
-int admin_scrub(const struct config *config, const struct keyring *keys, json_t *result,
-                void (*progress)(void *context, double fraction), void *context)
+int admin_scrub(struct config *config, const struct keyring *keys, json_t *result)
 {
     struct view *view = view_take(config, keys);
     uint64_t volume_blocks = view->backups->volume_blocks;
@@ -263,8 +268,7 @@ int admin_scrub(const struct config *config, const struct keyring *keys, json_t 
             double done = poll_scrub(nodes[i], MESSAGE_QUERY, &before[i], volume_blocks);
             slowest = done < slowest ? done : slowest;
         }
-        if (progress)
-            progress(context, slowest);
+        notice_progress("scrubbing", slowest);
     }
     json_t *backups = json_array();
     for (size_t i = 1; i < count; i++)

@@ -117,6 +117,7 @@ SAVED_AS = {
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "byte-order mark": lambda text: codecs.BOM_UTF8 + text[text.index("volume ="):].encode(),
     "UTF-16": lambda text: text.encode("utf-16"),
+    "no-break spaces": lambda text: text.replace(" ", "\u00a0").encode(),
     "no last newline": lambda text: text.rstrip().encode(),
     "indented": each_line(lambda line: " \t " + line),
     "long comments": each_line(lambda line: f"; {'size = 1 ' * 3000}\n{line}  # {'x' * 9000}"),

@@ -40,11 +40,6 @@ static void run(int (*command)(const struct rollbaccine_settings *, char **),
     rollbaccine_settings_free(settings);
 }
 
-static int scrub(const struct rollbaccine_settings *settings, char **json)
-{
-    return rollbaccine_scrub(settings, json, NULL, NULL);
-}
-
 static void create(const char *durability)
 {
     for (int i = 0; i < 2; i++)
@@ -162,7 +157,7 @@ static void churn(const char *durability)
     assert_int_equal(
         fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, (off_t)(80 * MIB)), 0);
     close(fd);
-    run(scrub, SETTINGS("wait", "0"));
+    run(rollbaccine_scrub, SETTINGS("wait", "0"));
     await_requests(workers, 200);
     for (unsigned i = 0; i < WORKERS; i++) {
         workers[i].stop = true;

@@ -5,6 +5,7 @@
 #include <rollbaccine/rollbaccine.h>
 
 #define EXIT_USAGE 2
+#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 struct invocation {
     /* As they were typed, for printing commands that can be pasted. */
@@ -13,6 +14,7 @@ struct invocation {
     const char *disk;
     struct rollbaccine_settings *settings;
     bool json;
+    bool prometheus;
 };
 
 /* Each prints a command's result for a person. */
@@ -21,6 +23,7 @@ typedef void printer(const struct invocation *invocation, const json_t *result);
 printer print_init;
 printer print_format;
 printer print_status;
+printer print_prometheus;
 printer print_scrub;
 printer print_seal;
 printer print_salvage;
@@ -36,5 +39,3 @@ bool scrub_is_good(const json_t *result);
 
 /* The governance proposal that deploys the CCF app. It looks like a command, and cannot fail. */
 int make_ccf_proposal(const struct rollbaccine_settings *settings, char **json);
-
-void show_progress(void *context, double fraction);

@@ -3,14 +3,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "cli.h"
 
-#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 #define VERB_OPTIONS_MAX 16
 
-/* But for --json, an option sets the setting of its name. One with no value sets it to true. */
+/* But for --json and --prometheus, an option sets the setting of its name. One with no value sets
+ * it to true. */
 static const struct option {
     const char *name;
     const char *value;
@@ -55,13 +54,9 @@ static const struct option {
     {"at", "UNIX_TIME", "check the certificates' dates as of then"},
     {"product", "NAME", "Milan, Genoa or Turin, for a version 2 report"},
     {"kds", "URL", "the key distribution service (default: AMD's)"},
+    {"prometheus", NULL, "print it as metrics, and exit 0 whatever they say"},
     {"json", NULL, "print the result as JSON"},
 };
-
-static int call_scrub(const struct rollbaccine_settings *settings, char **json)
-{
-    return rollbaccine_scrub(settings, json, isatty(STDERR_FILENO) ? show_progress : NULL, NULL);
-}
 
 /* `backup` has no call: it runs until a signal, and has no result. */
 static const struct verb {
@@ -111,10 +106,10 @@ static const struct verb {
      NULL},
     {"status",
      "Show the record and every node",
-     "[--json]",
+     "[--json | --prometheus]",
      "Says whether the data is safe and why anything waits. Exits 0 only when the volume is\n"
      "being served, with every backup up to date.",
-     {"config", "control", "json"},
+     {"config", "control", "json", "prometheus"},
      rollbaccine_status,
      print_status,
      status_is_good},
@@ -124,7 +119,7 @@ static const struct verb {
      "Reads all stored data at full speed, and rewrites what is damaged from a good copy.\n"
      "Exits 1 if some block has none, or if no node is running.",
      {"config", "control", "json"},
-     call_scrub,
+     rollbaccine_scrub,
      print_scrub,
      scrub_is_good},
     {"seal",
@@ -278,6 +273,8 @@ static int parse(const struct verb *verb, char **arguments, struct invocation *i
             invocation->disk = value;
         if (strcmp(option->name, "json") == 0)
             invocation->json = true;
+        else if (strcmp(option->name, "prometheus") == 0)
+            invocation->prometheus = true;
         else if (rollbaccine_settings_set(invocation->settings, option->name,
                                           value ? value : "true"))
             return wrong_usage(verb, "--", rollbaccine_error());
@@ -322,11 +319,13 @@ static int run(const struct verb *verb, const struct invocation *invocation)
     if (rc < 0)
         return exit_status(verb, rc);
     json_t *result = json_loads(json, 0, NULL);
-    if (invocation->json || !verb->print)
+    if (invocation->prometheus)
+        print_prometheus(invocation, result);
+    else if (invocation->json || !verb->print)
         puts(json);
     else
         verb->print(invocation, result);
-    bool good = !verb->is_good || verb->is_good(result);
+    bool good = invocation->prometheus || !verb->is_good || verb->is_good(result);
     json_decref(result);
     free(json);
     return good ? EXIT_SUCCESS : EXIT_FAILURE;

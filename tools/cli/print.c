@@ -6,8 +6,6 @@
 
 #include "cli.h"
 
-#define BAR_WIDTH 40
-
 static const json_t *member(const json_t *object, const char *key)
 {
     return json_object_get(object, key);
@@ -144,6 +142,9 @@ static void print_node(const char *name, const json_t *node)
     else
         print_position(member(node, "position"));
     printf("; %s", flag(node, "attested") ? "attested" : "not attested");
+    if (number(node, "flushes") > 0)
+        printf("; %.2f ms a flush",
+               (double)number(node, "flush_wait_us") / 1000 / (double)number(node, "flushes"));
     if (number(scrub, "damaged_blocks") > 0)
         printf("; repaired %lld of %lld damaged blocks", number(scrub, "repaired_blocks"),
                number(scrub, "damaged_blocks"));
@@ -225,17 +226,6 @@ bool scrub_is_good(const json_t *result)
         any |= flag(node, "scrubbed");
     }
     return any;
-}
-
-void show_progress(void *context, double fraction)
-{
-    (void)context;
-    char bar[BAR_WIDTH + 1] = "";
-    memset(bar, '#', (size_t)(fraction * BAR_WIDTH));
-    if (fraction < 1)
-        fprintf(stderr, "\r[%-*s] %3.0f%%", BAR_WIDTH, bar, 100 * fraction);
-    else
-        fprintf(stderr, "\r%*s\r", BAR_WIDTH + 7, "");
 }
 
 void print_seal(const struct invocation *invocation, const json_t *result)
