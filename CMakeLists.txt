@@ -77,6 +77,10 @@ set_target_properties(library PROPERTIES OUTPUT_NAME rollbaccine VERSION ${PROJE
 target_include_directories(library PRIVATE src)
 target_link_libraries(library PRIVATE engine)
 
+add_executable(filemix tools/benchmark/filemix.c)
+target_compile_options(filemix PRIVATE ${warnings})
+target_link_libraries(filemix PRIVATE Threads::Threads)
+
 include(tools/packaging/install.cmake)
 
 if(ROLLBACCINE_TESTS)

@@ -37,7 +37,11 @@ def copy_if_changed(source, target):
 
 def prepare():
     for name in ("src", "include", "plugin", "tools", "tests"):
-        shutil.copytree(ROOT / name, COPY / name, dirs_exist_ok=True, copy_function=copy_if_changed)
+        for path in (COPY / name).rglob("*.[ch]"):
+            if not (ROOT / path.relative_to(COPY)).exists():
+                path.unlink()
+        shutil.copytree(ROOT / name, COPY / name, dirs_exist_ok=True, copy_function=copy_if_changed,
+                        ignore=shutil.ignore_patterns("node_modules"))
     copy_if_changed(ROOT / "CMakeLists.txt", COPY / "CMakeLists.txt")
     run("cmake", "-S", COPY, "-B", COPY / "build", "-DROLLBACCINE_TESTS=ON", check=True)
     build("simulate")

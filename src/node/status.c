@@ -261,6 +261,7 @@ int admin_scrub(struct config *config, const struct keyring *keys, json_t *resul
         poll_scrub(nodes[i], MESSAGE_SCRUB, NULL, volume_blocks);
         before[i] = nodes[i]->report.scrub;
     }
+    notice_progress("scrubbing", 0);
     for (double slowest = 0; slowest < 1;) {
         clock_sleep_ms(SCRUB_POLL_MS);
         slowest = 1;

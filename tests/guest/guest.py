@@ -1,0 +1,135 @@
+"""A Debian guest under QEMU, with the real kernel's NBD client, systemd and the installed package."""
+
+import base64
+import contextlib
+import itertools
+import os
+import re
+import socket
+import time
+
+from harness import BUILD, PATIENCE, ROOT, copy_sparse, run, wait_until
+
+IMAGES = BUILD / "guest"
+RAM_MIB = 256
+# Without KVM, everything is about twenty times slower.
+SLOW = 4 * PATIENCE
+
+CONFIG = "/etc/rollbaccine/data.conf"
+FSTAB = re.search(r"'(/dev/nbd0 .*)'", (ROOT / "docs/deployment.md").read_text()).group(1)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Guest:
+    """The volume's primary disk is its NVMe disk. It reaches only the host's loopback, as 10.0.2.2,
+    or else the one guest at the other end of `cable`, a connected socket."""
+
+    def __init__(self, volume, host=15, cable=None):
+        self.volume, self.host, self.cable = volume, host, cable
+        self.root = volume.dir / "root.img"
+        self.boots = itertools.count()
+        self.process = self.shell = self.console = None
+        self.unread = b""
+        copy_sparse(IMAGES / "root.img", self.root)
+        run("truncate", "--size", "2G", volume.disk)
+
+    def boot(self):
+        number = next(self.boots)
+        self.console = self.volume.dir / f"console{number}.txt"
+        path = self.volume.dir / f"shell{number}.sock"
+        network = f"socket,fd={self.cable.fileno()}" if self.cable else "user,ipv6=off"
+        accelerator = ["-enable-kvm"] if os.access("/dev/kvm", os.W_OK) else []
+        self.process = self.volume.spawn(
+            "qemu", "qemu-system-x86_64", *accelerator, "-cpu", "max", "-m", RAM_MIB, "-nodefaults",
+            "-display", "none", "-kernel", IMAGES / "vmlinuz", "-initrd", IMAGES / "initramfs.cpio",
+            "-append", "console=ttyS0 loglevel=4 mitigations=off cryptomgr.notests net.ifnames=0",
+            "-drive", f"file={self.root},format=raw,if=virtio,cache=unsafe",
+            "-drive", f"file={self.volume.disk},format=raw,if=none,id=data,cache=unsafe",
+            "-device", "nvme,drive=data,serial=data", "-netdev", f"{network},id=net",
+            "-device", f"virtio-net-pci,netdev=net,romfile=,mac=52:54:00:00:00:{self.host:02}",
+            "-serial", f"file:{self.console}", "-serial", f"unix:{path},server=on,wait=on",
+            pass_fds=[self.cable.fileno()] if self.cable else [])
+        self.shell = self.volume.cleanup.enter_context(socket.socket(socket.AF_UNIX))
+        wait_until(lambda: not self.process.running or self.shell.connect_ex(str(path)) == 0, "QEMU")
+        self.shell.settimeout(1)
+        self.unread = b""
+        return self
+
+    def read_until(self, pattern):
+        deadline = time.monotonic() + SLOW
+        while not (match := re.search(pattern, self.unread)):
+            console = self.console.read_text(errors="replace")
+            assert self.process.running and "Kernel panic" not in console and time.monotonic() < deadline, (
+                f"{self.unread.decode()}\n{console[-6000:]}")
+            with contextlib.suppress(TimeoutError):
+                self.unread += self.shell.recv(1 << 16)
+        before, self.unread = self.unread[:match.start()], self.unread[match.end():]
+        return before.decode(errors="replace").strip(), match
+
+    def await_boot(self):
+        self.read_until(rb"shell is up\n")
+        return self
+
+    def attempt(self, script):
+        """Returns the exit status and the output of a script, which stops at its first failure."""
+        encoded = base64.b64encode(script.encode()).decode()
+        self.shell.sendall(f'bash -ec "$(base64 -d <<<{encoded})" </dev/null; echo "@@$?@@"\n'.encode())
+        output, match = self.read_until(rb"@@(\d+)@@\n")
+        return int(match.group(1)), output
+
+    def sh(self, script):
+        status, output = self.attempt(script)
+        assert status == 0, f"{script}\n{output}\n{self.journal()}"
+        return output
+
+    def until(self, script):
+        deadline = time.monotonic() + SLOW
+        while (result := self.attempt(script))[0] != 0:
+            assert time.monotonic() < deadline, f"{script}\n{result[1]}\n{self.journal()}"
+            time.sleep(0.5)
+        return result[1]
+
+    def journal(self, boot=0):
+        return self.attempt(f"journalctl --no-hostname --boot {boot} --lines 300 --output cat")[1]
+
+    def kill(self):
+        self.process.kill()
+
+    def reboot(self):
+        self.shell.sendall(b"systemctl reboot\n")
+        return self.await_boot()
+
+    def install(self):
+        """Installs the package and makes a volume, whose backup runs on the host."""
+        volume = self.volume
+        port = free_port()
+        self.sh(f"""dpkg --install rollbaccine_*.deb
+            rollbaccine init --config {CONFIG} --disk /dev/nvme0n1 --backup 10.0.2.2:{port}
+            echo 'disk = /dev/nvme0n1' >> {CONFIG}""")
+        for name, copy in (("data.conf", volume.config), ("data.key", volume.dir / "data.key")):
+            copy.touch(0o600)
+            copy.write_bytes(base64.b64decode(self.sh(f"base64 /etc/rollbaccine/{name}")))
+        volume.addresses, volume.backup_disks = [f"127.0.0.1:{port}"], [volume.dir / "b.img"]
+        volume.command("format", "--disk", volume.backup_disks[0])
+        volume.start_backup()
+        return self
+
+    def mount(self, kind="ext4"):
+        self.sh(f"""systemctl start rollbaccine-attach@data
+            mkfs.{kind} -q /dev/nbd0
+            echo '{FSTAB.replace("ext4", kind)}' >> /etc/fstab
+            systemctl daemon-reload
+            systemctl start /srv/data
+            sync""")
+        return self
+
+    def await_mount(self):
+        return self.until("findmnt --noheadings --output SOURCE,FSTYPE /srv/data").split()
+
+    def fsck(self, kind="ext4"):
+        check = "e2fsck -fn" if kind == "ext4" else "xfs_repair -n"
+        self.sh(f"systemctl stop /srv/data; {check} /dev/nbd0")

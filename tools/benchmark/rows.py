@@ -1,0 +1,103 @@
+"""What is measured, against what, and with which target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import upkeep
+from applications import FileMix, Pgbench
+from blocks import Job
+from host import GIB, KIB, MIB, TIB
+from results import Sample, Target
+from servers import DIRECT, FILE, LUKS, MIRROR, NULL, OURS, Server, Setup
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    load: Callable[[Server, float], Sample]
+    ours: Setup
+    # Each runs on the same medium as ours. A number is the least ratio wanted.
+    peers: dict[str, float | None] = field(default_factory=dict)
+    # A bound on our own figure or, where we are our own peer, on the ratio.
+    at_most: float | None = None
+    filled: bool = True
+
+    @property
+    def has_target(self) -> bool:
+        return self.at_most is not None or any(self.peers.values())
+
+    def contenders(self) -> list[tuple[str, Setup, Target | None]]:
+        """Ours comes first."""
+        limit = Target(self.at_most, at_most=True) if self.at_most else None
+        if OURS in self.peers:
+            return [(OURS, self.ours, None), ("ours, 1 GiB", replace(self.ours, size_bytes=GIB), limit)]
+        names = {upkeep.scrub: "dd", upkeep.copy: "nbdcopy over TLS"}
+        return [(OURS, self.ours, limit),
+                *((names.get(self.load, kind), Setup(kind, self.ours.on_disk), Target(least) if least else None)
+                  for kind, least in self.peers.items())]
+
+
+MEMORY = Setup()
+DISK = Setup(on_disk=True)
+UNCACHED = replace(DISK, parameters=("direct=true",))
+HUGE = replace(MEMORY, size_bytes=TIB)
+
+RANDOM_READ, RANDOM_WRITE = Job("randread", 32), Job("randwrite", 32)
+ONE_FSYNC, MANY_FSYNCS = Job("randwrite", 1, fsync=True), Job("randwrite", 16, fsync=True)
+
+BLOCKS = [
+    Row("4 KiB random read, depth 1", Job("randread", 1), MEMORY, {FILE: 0.85, NULL: None}),
+    Row("4 KiB random read, depth 8", Job("randread", 8), MEMORY, {FILE: None}),
+    Row("4 KiB random read, depth 32", RANDOM_READ, MEMORY, {FILE: 0.85, NULL: None}),
+    Row("4 KiB sequential read, depth 32", Job("read", 32), MEMORY, {FILE: None}),
+    Row("4 KiB random write, depth 1", Job("randwrite", 1), MEMORY, {FILE: None}),
+    Row("4 KiB random write, depth 8", Job("randwrite", 8), MEMORY, {FILE: None}),
+    Row("4 KiB random write, depth 32", RANDOM_WRITE, MEMORY, {FILE: 0.65, MIRROR: 2}),
+    Row("4 KiB sequential write, depth 32", Job("write", 32), MEMORY, {FILE: None}),
+    Row("One hot block, reads and writes", Job("randrw", 32, span_bytes=4 * KIB), MEMORY, {FILE: 0.8}),
+    Row("1 MiB sequential write", Job("write", 4, MIB), MEMORY, {LUKS: 2, FILE: None}),
+    Row("1 MiB sequential read", Job("read", 4, MIB), MEMORY, {LUKS: 4, FILE: None}),
+    Row("1 MiB random write", Job("randwrite", 4, MIB), MEMORY, {FILE: None}),
+    Row("1 MiB random read", Job("randread", 4, MIB), MEMORY, {FILE: None}),
+    Row("4 KiB write with fsync, depth 1", ONE_FSYNC, DISK, {FILE: 0.8}),
+    Row("4 KiB write with fsync, depth 16", MANY_FSYNCS, DISK, {FILE: 0.8}),
+    Row("4 KiB sequential write with fsync, depth 1", Job("write", 1, fsync=True), DISK, {FILE: None}),
+    Row("1 MiB write with fsync, depth 1", Job("write", 1, MIB, fsync=True), DISK, {FILE: None}),
+    Row("4 KiB random read, O_DIRECT", RANDOM_READ, UNCACHED, {DIRECT: 0.9}),
+    Row("4 KiB random write, O_DIRECT", RANDOM_WRITE, UNCACHED, {DIRECT: 0.9}),
+]
+
+APPLICATIONS = [
+    Row("pgbench, ext4", Pgbench(), DISK, {FILE: 0.85}),
+    *(Row(f"Varmail-like, {kind}", FileMix("varmail", kind), DISK, {FILE: 0.6}) for kind in ("ext4", "xfs")),
+    *(Row(f"Webserver-like, {kind}", FileMix("webserver", kind), MEMORY, {FILE: 0.95})
+      for kind in ("ext4", "xfs")),
+]
+
+UPKEEP = [
+    Row("Scrub of the real disk", upkeep.scrub, UNCACHED, {FILE: 0.7}),
+    Row("Scrub in memory", upkeep.scrub, MEMORY, {FILE: 0.7}),
+    Row("Copy to an empty backup", upkeep.copy, MEMORY, {FILE: 0.5}),
+    Row("Disk bytes per byte, 1 MiB writes", upkeep.amplification, UNCACHED, at_most=1.05),
+    Row("Peak memory, writes all over 1 TiB", upkeep.memory, HUGE, at_most=256, filled=False),
+    Row("Recovery of 1 TiB from a rollback", upkeep.recovery, HUGE, {OURS: None}, at_most=2, filled=False),
+]
+
+FAR = replace(DISK, round_trip_ms=23)
+VARIANTS = [
+    Row(name, load, setup, {FILE: None}) for name, load, setup in [
+        ("f=0: random write", RANDOM_WRITE, replace(MEMORY, faults=0)),
+        ("f=2: random write", RANDOM_WRITE, replace(MEMORY, faults=2)),
+        ("f=0: fsync, depth 1", ONE_FSYNC, replace(DISK, faults=0)),
+        ("f=2: fsync, depth 1", ONE_FSYNC, replace(DISK, faults=2)),
+        ("`replicas`: fsync, depth 1", ONE_FSYNC, replace(DISK, durability="replicas")),
+        ("`anchored`: fsync, depth 1", ONE_FSYNC, replace(DISK, durability="anchored")),
+        ("`sync-all-writes`: random write", RANDOM_WRITE, replace(DISK, parameters=("sync-all-writes=true",))),
+        ("1 MiB cache: random read", RANDOM_READ, replace(MEMORY, parameters=("metadata-cache=1M",))),
+        ("1 MiB cache: random write", RANDOM_WRITE, replace(MEMORY, parameters=("metadata-cache=1M",))),
+        ("Backup 23 ms away: random write", RANDOM_WRITE, replace(FAR, on_disk=False)),
+        ("Backup 23 ms away: fsync, depth 1", ONE_FSYNC, FAR),
+        ("Backup 23 ms away: fsync, depth 16", MANY_FSYNCS, FAR),
+    ]]
+
+ROWS = [*BLOCKS, *APPLICATIONS, *UPKEEP, *VARIANTS]
