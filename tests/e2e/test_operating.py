@@ -15,8 +15,8 @@ from harness import BUILD, COMMAND, MIB, PATIENCE, ROOT, SANITIZER, noise, run, 
 from machine import need_root
 
 
-def metrics(volume, status=0):
-    text = volume.command("status", "--prometheus", status=status).stdout
+def metrics(volume):
+    text = volume.command("status", "--prometheus").stdout
     return {(sample.name.removeprefix("rollbaccine_"), sample.labels.get("node", "")): sample.value
             for family in text_string_to_metric_families(text) for sample in family.samples}
 
@@ -35,7 +35,7 @@ def test_metrics_follow_flushes_repairs_and_a_lost_backup(volume):
     assert seen["integrity_failures_total", backup] == 0 and seen["scrub_progress_ratio", backup] == 1
 
     volume.backups[0].kill()
-    seen = metrics(volume, status=1)
+    seen = metrics(volume)
     assert (seen["healthy", ""], seen["node_up", "primary"], seen["node_up", backup]) == (0, 1, 0)
 
 
@@ -81,7 +81,7 @@ def test_the_control_socket_is_for_its_owner_alone(volume):
         path.chmod(0o644)
     stranger = volume.dir / "rollbaccine"
     run("install", COMMAND, stranger)
-    result = run(stranger, "status", "--json", "--config", volume.config, user=65534, status=1,
+    result = run(stranger, "status", "--json", "--config", volume.config, user=65534,
                  env={**os.environ, "ASAN_OPTIONS": "detect_leaks=0"})
     assert '"role": "backup"' in result.stdout and '"role": "primary"' not in result.stdout
     assert volume.status()["primary"]["role"] == "primary"

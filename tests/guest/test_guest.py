@@ -60,7 +60,10 @@ def test_a_reboot_under_load_unmounts_detaches_and_seals_before_the_network_goes
 
 
 def test_buffered_writes_of_four_times_the_memory_finish(guest):
-    guest.mount().sh(f"yes | dd of=/srv/data/big bs=1M count={4 * RAM_MIB} iflag=fullblock; sync")
+    guest.mount().sh(f"systemd-run bash -c 'yes | dd of=/srv/data/big bs=1M count={4 * RAM_MIB} iflag=fullblock'")
+    for quarter in (1, 2, 3, 4):
+        guest.until(f"sleep 3; test $(stat --format %s /srv/data/big) -ge {quarter * RAM_MIB << 20}")
+    guest.sh("sync")
     assert guest.sh("stat --format %s /srv/data/big; tail --bytes 2 /srv/data/big").split() == [
         str(4 * RAM_MIB << 20), "y"]
     journal = guest.sh("journalctl --boot --output cat")
@@ -95,7 +98,7 @@ def test_a_killed_primary_comes_back_and_the_file_system_is_mounted_afresh(guest
     kill = "systemctl kill --signal KILL rollbaccine@data"
     mounts = "journalctl --boot --output cat | grep -c '^Mounted srv-data'"
     guest.mount().sh(f"echo kept > /srv/data/file; sync /srv/data/file /srv/data; {kill}")
-    guest.until(f"test $({mounts}) = 2")
+    guest.until(f"test $({mounts}) = 2; findmnt /srv/data")
     assert guest.sh("cat /srv/data/file") == "kept"
 
     guest.sh("systemd-run --unit holder --service-type exec "
@@ -118,7 +121,7 @@ def test_fstrim_and_small_sectors_work_with_the_key_as_a_credential(guest):
     assert guest.mount("xfs").sh("cat /sys/block/nbd0/queue/logical_block_size") == "512"
     guest.sh("yes telltale | head --bytes 4M > /srv/data/file; sync")
     start = guest.sh("xfs_bmap /srv/data/file | awk -F '[ .]+' 'NR == 2 { print $(NF - 1) }'")
-    look = f"dd if=/dev/nbd0 iflag=direct skip={start} count=64 status=none | tr -d '\\0' | head -n 1"
+    look = f"dd if=/dev/nbd0 iflag=direct skip={start} count=64 status=none | tr -d '\\0' | sed -n 1p"
     assert guest.sh(look) == "telltale"
     guest.sh("rm /srv/data/file; sync")
     guest.until(f"fstrim /srv/data; test -z \"$({look})\"")
