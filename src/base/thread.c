@@ -23,7 +23,12 @@ static struct timespec to_timespec(uint64_t ms)
 
 void mutex_init(struct mutex *mutex)
 {
-    ensure(pthread_mutex_init(&mutex->native, NULL) == 0);
+    /* Locks are held for less time than it takes to sleep and be woken, so it spins briefly. */
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_ADAPTIVE_NP);
+    ensure(pthread_mutex_init(&mutex->native, &attributes) == 0);
+    pthread_mutexattr_destroy(&attributes);
 }
 
 void mutex_lock(struct mutex *mutex)

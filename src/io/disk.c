@@ -114,8 +114,8 @@ static int finish(struct disk *disk, bool writing, const struct disk_io *request
 
 static int transfer(struct disk *disk, bool writing, const struct disk_io *requests, size_t count)
 {
-    /* A lone read has nothing to overlap with, and pread() gets it in fewer steps. */
-    bool use_ring = disk->rings && (writing || count > 1);
+    /* A lone request has nothing to overlap with, and a ring may hand it to a kernel thread. */
+    bool use_ring = disk->rings && count > 1;
     for (size_t first = 0; first < count; first += RING_DEPTH) {
         size_t batch = min_u64(count - first, RING_DEPTH);
         int32_t results[RING_DEPTH];

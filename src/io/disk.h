@@ -4,6 +4,10 @@
 
 #include "base/units.h"
 
+/* The size in which to write what will be overwritten in part. The page cache makes a page as large
+ * as the write that fills it, and each later write of one block then pays for the whole page. */
+#define DISK_PIECE_BLOCKS 16u
+
 enum disk_direct {
     DIRECT_FOR_DEVICES,
     DIRECT_ON,
@@ -49,13 +53,13 @@ static inline int disk_write_at(struct disk *disk, uint64_t block, uint32_t coun
     return disk_write(disk, &(struct disk_io){block, count, data}, 1);
 }
 
-/* Adds one block to a list of `count` requests, extending the last if it can. Returns the new
- * count. */
+/* Adds one block to a list of `count` requests, extending the last if it can, up to `blocks_max`.
+ * Returns the new count. */
 static inline size_t disk_io_add(struct disk_io *requests, size_t count, uint64_t block,
-                                 uint8_t *data)
+                                 uint8_t *data, uint32_t blocks_max)
 {
     struct disk_io *last = count > 0 ? &requests[count - 1] : NULL;
-    if (last && last->block + last->count == block &&
+    if (last && last->count < blocks_max && last->block + last->count == block &&
         last->data + last->count * BLOCK_BYTES == data) {
         last->count++;
         return count;

@@ -14,6 +14,8 @@
 
 /* RFC 8446, 5.5, allows 2^24.5 records under one AES-GCM key. OpenSSL leaves the count to us. */
 #define RECORDS_PER_KEY (UINT64_C(1) << 22)
+/* A record is at most 16 KiB, and a system call for each would cost more than the cipher does. */
+#define SOCKET_BUFFER_BYTES (256 * 1024L)
 
 struct channel {
     int fd;
@@ -56,11 +58,20 @@ static int dial(const struct endpoint *endpoint, struct patience *patience)
     return rc < 0 ? rc : fail_errno("cannot connect");
 }
 
+static BIO *buffered(int fd)
+{
+    BIO *buffer = BIO_new(BIO_f_buffer());
+    BIO *socket = BIO_new_socket(fd, BIO_NOCLOSE);
+    ensure(buffer && socket && BIO_set_buffer_size(buffer, SOCKET_BUFFER_BYTES) == 1);
+    return BIO_push(buffer, socket);
+}
+
 struct channel *channel_adopt(SSL *session)
 {
     struct channel *channel = memory_new(sizeof *channel);
     channel->fd = SSL_get_fd(session);
     channel->session = session;
+    SSL_set_bio(session, buffered(channel->fd), buffered(channel->fd));
     mutex_init(&channel->lock);
     return channel;
 }
@@ -106,21 +117,41 @@ int channel_connect(struct channel **channel, const char *address, const uint8_t
     return rc;
 }
 
+/* Lock held. A step moves a record or, once none is left to send, empties the buffer. Returns 0,
+ * or what to poll for. */
+static int send_step(struct channel *channel, uint8_t *bytes, size_t size, size_t *moved)
+{
+    BIO *buffer = SSL_get_wbio(channel->session);
+    if (size == 0 && BIO_flush(buffer) == 1)
+        return 0;
+    if (size == 0)
+        return BIO_should_retry(buffer) ? POLLOUT : fail_errno("the connection broke");
+    int result = SSL_write_ex(channel->session, bytes, size, moved);
+    if (result != 1)
+        return tls_wants(channel->session, result);
+    if (++channel->records_sent % RECORDS_PER_KEY == 0)
+        SSL_key_update(channel->session, SSL_KEY_UPDATE_NOT_REQUESTED);
+    return 0;
+}
+
+static int receive_step(struct channel *channel, uint8_t *bytes, size_t size, size_t *moved)
+{
+    int result = SSL_read_ex(channel->session, bytes, size, moved);
+    return result == 1 ? 0 : tls_wants(channel->session, result);
+}
+
 static int transfer(struct channel *channel, bool sending, uint8_t *bytes, size_t size,
                     struct patience *patience)
 {
-    while (size > 0) {
+    for (bool buffering = sending; size > 0 || buffering;) {
         if (atomic_load(&channel->aborted))
             return fail(-ECONNABORTED, "the connection was dropped");
         size_t moved = 0;
         mutex_lock(&channel->lock);
         ERR_clear_error();
-        int result = sending ? SSL_write_ex(channel->session, bytes, size, &moved)
-                             : SSL_read_ex(channel->session, bytes, size, &moved);
-        int rc = result == 1 ? 0 : tls_wants(channel->session, result);
-        if (sending && result == 1 && ++channel->records_sent % RECORDS_PER_KEY == 0)
-            SSL_key_update(channel->session, SSL_KEY_UPDATE_NOT_REQUESTED);
+        int rc = (sending ? send_step : receive_step)(channel, bytes, size, &moved);
         mutex_unlock(&channel->lock);
+        buffering &= size > 0 || rc != 0;
         if (rc > 0)
             rc = await(channel->fd, rc, patience);
         if (rc < 0)

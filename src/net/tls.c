@@ -70,7 +70,6 @@ SSL_CTX *tls_context_new(const uint8_t *key)
     SSL_CTX_set_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE);
-    SSL_CTX_set_read_ahead(context, 1);
     if (key) {
         SSL_CTX_set_psk_use_session_callback(context, offer_psk);
         SSL_CTX_set_psk_find_session_callback(context, find_psk);

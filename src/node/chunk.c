@@ -57,7 +57,7 @@ static void read_store(struct chunk *chunk, struct replica *replica, uint32_t fr
         if (entry_has_data(&stored[i]))
             count = disk_io_add(requests, count,
                                 layout_data_block(&replica->layout, chunk->first_block + i),
-                                chunk->sealed + i * BLOCK_BYTES);
+                                chunk->sealed + i * BLOCK_BYTES, CHUNK_BLOCKS);
     }
     /* A read that fails is no different from one that lies: the tags decide. */
     disk_read(replica->disk, requests, count);

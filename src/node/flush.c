@@ -78,16 +78,20 @@ int primary_flush(struct primary *primary)
     if (rc < 0)
         return rc;
 
+    /* The senders go when the sync does, so flushes that share a sync share a frame too. */
     mutex_lock(&replica->lock);
-    uint64_t index = replica->log.head;
-    struct acknowledgement needed = {index, anchored ? index : 0, primary_hurry(primary)};
+    uint64_t index = primary->flush_index = replica->log.head;
+    struct acknowledgement needed = {index, anchored ? index : 0, ++primary->ticket};
     replica->flushed = true;
+    replica->send_with_sync = true;
     mutex_unlock(&replica->lock);
 
     if (primary->durability != DURABILITY_REPLICAS)
         rc = replica_reach(replica, GOAL_DURABLE, index, &patience);
 
     mutex_lock(&replica->lock);
+    if (!quorum_covers(&primary->quorum, &needed))
+        replica_send_now(replica);
     if (rc == 0)
         rc = await_quorum(primary, &needed, &patience);
     if (rc == 0 && anchored)

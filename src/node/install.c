@@ -161,7 +161,7 @@ static int adopt_orphans(struct install *install)
     for (uint32_t i = 0; i < install->orphan_count; i++)
         count = disk_io_add(requests, count,
                             layout_data_block(&replica->layout, install->orphans[i].block),
-                            data + i * BLOCK_BYTES);
+                            data + i * BLOCK_BYTES, MESSAGE_WRITES_MAX);
     bool readable = disk_read(replica->disk, requests, count) == 0;
     int rc = 0;
     for (uint32_t i = 0; rc == 0 && i < install->orphan_count; i++, data += BLOCK_BYTES) {

@@ -48,11 +48,11 @@ int primary_check(const struct primary *primary)
     return primary->phase == PHASE_REPLACED ? fail(-EIO, "this primary was replaced") : 0;
 }
 
-uint64_t primary_hurry(struct primary *primary)
+void primary_hurry(struct primary *primary)
 {
     primary->flush_index = primary->replica.log.head;
     cond_wake(&primary->replica.sendable);
-    return ++primary->ticket;
+    primary->ticket++;
 }
 
 void primary_note_wait(struct primary *primary)

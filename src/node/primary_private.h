@@ -135,9 +135,8 @@ void primary_set_phase(struct primary *primary, enum phase phase);
 void primary_step_down(struct primary *primary, uint64_t rival_ballot);
 /* Fails if the primary was replaced. Needs no lock. */
 int primary_check(const struct primary *primary);
-/* Lock held. Has the senders send what there is, now, and returns the ticket that they will carry.
- */
-uint64_t primary_hurry(struct primary *primary);
+/* Lock held. Has the senders send what there is, now. */
+void primary_hurry(struct primary *primary);
 /* Logs the error text as what the primary waits for, if that is news. */
 void primary_note_wait(struct primary *primary);
 /* Answers at the control address, if it does not yet. For the starting thread, then the manager. */

@@ -7,7 +7,7 @@
 
 #define RETRY_MS 200
 #define WRITE_BEHIND_MS 250
-#define SEND_BATCH_MAX 64
+#define SEND_BATCH_MAX 256
 
 /* Work on the store, done with `busy` set and without the lock. */
 struct job {
@@ -201,12 +201,23 @@ static bool same_place(const struct label *a, const struct label *b)
            position_equal(a->position, b->position);
 }
 
+void replica_send_now(struct replica *replica)
+{
+    if (replica->send_with_sync)
+        cond_wake(&replica->sendable);
+    replica->send_with_sync = false;
+}
+
 /* Lock held, but dropped while the job runs. */
 static int try_job(struct replica *replica, const struct job *job)
 {
     uint64_t head = replica->log.head;
+    bool send = replica->send_with_sync;
+    replica->send_with_sync = false;
     replica->busy = true;
     mutex_unlock(&replica->lock);
+    if (send)
+        cond_wake(&replica->sendable);
     int rc = store_recover(replica->store);
     if (rc == 0)
         rc = job->run(replica, job, head);

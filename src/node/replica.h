@@ -38,6 +38,8 @@ struct replica {
     /* Woken when `send_batch` more writes are ready, and by whoever wants them sent sooner. */
     struct cond sendable;
     uint32_t send_batch;
+    /* A flush that is waiting for the store wants `sendable` woken when its sync begins. */
+    bool send_with_sync;
 
     /* Whichever thread set `busy` has the store to itself, without the lock. */
     struct store *store;
@@ -73,6 +75,9 @@ void replica_unwatch(struct replica *replica, struct watch *watch);
 
 /* Lock held. Lets go of the writes up to `index`, once the store has them too. */
 void replica_retain(struct replica *replica, uint64_t index);
+
+/* Lock held. Wakes the senders if a flush has left that for later. */
+void replica_send_now(struct replica *replica);
 
 /* The functions below use the store. The caller does the work if nobody else is at it, and while
  * the disk fails it keeps trying for as long as it has patience. */

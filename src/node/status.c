@@ -9,7 +9,7 @@
 #include "node/registry.h"
 #include "node/survey.h"
 
-#define SCRUB_POLL_MS 50
+#define SCRUB_POLL_MS 20
 
 struct view {
     bool has_record;

@@ -116,13 +116,19 @@ static void plan_frame(struct stream *stream, struct writes_message *frame)
 static void copy_writes(const struct stream *stream, struct writes_message *frame)
 {
     const struct log *log = &stream->link->primary->replica.log;
+    struct write_list *list = &frame->list;
+    for (uint32_t i = 0; i < list->count; i++)
+        list->writes[i] = *log_write(log, frame->first_index + i);
+    /* Mostly the log has the ciphertext in one piece already. */
+    list->data = log_data(log, frame->first_index);
+    if (writes_with_data(list->writes, list->count) == list->count &&
+        log_data(log, frame->first_index + list->count - 1) >= list->data)
+        return;
     uint8_t *packed = stream->packed;
-    frame->list.data = packed;
-    for (uint32_t i = 0; i < frame->list.count; i++) {
-        frame->list.writes[i] = *log_write(log, frame->first_index + i);
-        if (entry_has_data(&frame->list.writes[i].entry))
+    list->data = packed;
+    for (uint32_t i = 0; i < list->count; i++)
+        if (entry_has_data(&list->writes[i].entry))
             packed = mempcpy(packed, log_data(log, frame->first_index + i), BLOCK_BYTES);
-    }
 }
 
 static int send_log(struct stream *stream)

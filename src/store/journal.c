@@ -5,6 +5,7 @@
 #define RECORD_MAGIC UINT32_C(0x4c4e524a) /* "JRNL" */
 #define RECORD_FIELDS_BYTES ((size_t)25)
 #define BUFFER_BYTES (MIB)
+#define PRIMED_PIECES_MAX 16u
 
 static size_t record_bytes(uint32_t count)
 {
@@ -33,6 +34,25 @@ uint32_t journal_blocks_for(const struct batch *batch)
     return record_blocks(batch->count) + (batch->carries_data ? batch->count : 0);
 }
 
+/* In a sparse file, a sync costs far more if the file system has to allocate. So the first time
+ * that flushes go round the journal, zeros run ahead of them. They are only a hint, and may fail.
+ */
+static void prime(struct journal *journal, uint32_t used_blocks)
+{
+    if (used_blocks < journal->primed_blocks)
+        return;
+    struct disk_io requests[PRIMED_PIECES_MAX];
+    uint32_t room = journal->layout.journal_blocks - used_blocks;
+    size_t count = min_u64(PRIMED_PIECES_MAX, room / DISK_PIECE_BLOCKS / 8);
+    memset(journal->buffer, 0, count ? DISK_PIECE_BLOCKS * BLOCK_BYTES : 0);
+    for (size_t i = 0; i < count; i++, used_blocks += DISK_PIECE_BLOCKS)
+        requests[i] =
+            (struct disk_io){JOURNAL_BLOCK + used_blocks, DISK_PIECE_BLOCKS, journal->buffer};
+    journal->primed_blocks = count ? used_blocks : UINT32_MAX;
+    if (count > 0)
+        disk_write(journal->disk, requests, count);
+}
+
 int journal_append(struct journal *journal, struct journal_cursor *cursor,
                    const struct batch *batch, const struct write *writes, const uint8_t *data)
 {
@@ -59,6 +79,8 @@ int journal_append(struct journal *journal, struct journal_cursor *cursor,
         return rc;
     cursor->used_blocks += blocks;
     memcpy(cursor->chain, mac, HASH_BYTES);
+    if (writes[0].after_flush && blocks < DISK_PIECE_BLOCKS)
+        prime(journal, cursor->used_blocks);
     return 0;
 }
 

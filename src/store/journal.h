@@ -30,6 +30,8 @@ struct journal {
     const struct keyring *keys;
     struct layout layout;
     uint8_t *buffer;
+    /* How far this process knows the journal to have been written at least once. */
+    uint32_t primed_blocks;
 };
 
 void journal_init(struct journal *journal, struct disk *disk, const struct keyring *keys,

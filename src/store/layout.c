@@ -7,7 +7,7 @@
 
 struct layout layout_for_volume(uint64_t volume_blocks)
 {
-    uint64_t journal_bytes = min_u64(max_u64(volume_blocks * BLOCK_BYTES / 64, MIB), 64 * MIB);
+    uint64_t journal_bytes = min_u64(max_u64(volume_blocks * BLOCK_BYTES / 16, MIB), 64 * MIB);
     return (struct layout){volume_blocks, (uint32_t)(journal_bytes / MIB * MIB / BLOCK_BYTES)};
 }
 

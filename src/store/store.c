@@ -246,7 +246,8 @@ static int place_data(struct store *store, const struct backlog *backlog, uint64
         if (i + 1 == found || versions[i + 1].block != versions[i].block)
             used = disk_io_add(requests, used,
                                layout_data_block(store_layout(store), versions[i].block),
-                               backlog->data + versions[i].order % backlog->slots * BLOCK_BYTES);
+                               backlog->data + versions[i].order % backlog->slots * BLOCK_BYTES,
+                               DISK_PIECE_BLOCKS);
     int rc = disk_write(store->disk, requests, used);
     free(requests);
     free(versions);
