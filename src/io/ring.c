@@ -20,7 +20,10 @@ struct ring_pool {
 static struct io_uring *ring_new(void)
 {
     struct io_uring *ring = memory_new(sizeof *ring);
-    int rc = io_uring_queue_init(RING_DEPTH, ring, 0);
+    /* The flag saves an interrupt for each completion. Linux has it from 5.19. */
+    int rc = io_uring_queue_init(RING_DEPTH, ring, IORING_SETUP_COOP_TASKRUN);
+    if (rc == -EINVAL)
+        rc = io_uring_queue_init(RING_DEPTH, ring, 0);
     if (rc == 0)
         return ring;
     free(ring);

@@ -3,7 +3,7 @@
 
 #include "io/disk.h"
 
-#define RING_DEPTH 64
+#define RING_DEPTH 256
 
 struct ring_pool;
 

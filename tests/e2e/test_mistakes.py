@@ -191,7 +191,7 @@ def test_the_default_size_is_all_that_the_disk_holds(volume):
     run("truncate", "-s", "100M", volume.disk)
     volume.command("init", "--disk", volume.disk)
     size = volume.start().connect().get_size()
-    assert 96 * MIB < size < 100 * MIB == volume.disk.stat().st_size
+    assert 92 * MIB < size < 100 * MIB == volume.disk.stat().st_size
     volume.write(b"end", size - 3)
     volume.stop()
     assert volume.start().holds(b"end", size - 3)

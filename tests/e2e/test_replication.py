@@ -48,7 +48,8 @@ def test_a_full_log_makes_writers_wait_in_bounded_memory(volume):
             break
     assert written <= 32
     assert reader.pread(MIB, 0) == noise(MIB, 0)
-    assert SANITIZER or volume.primary.memory() < 64 * MIB
+    # The log, nbdkit's sixteen buffers, and the program itself.
+    assert SANITIZER or volume.primary.memory() < (32 + 16 + 32) * MIB
     volume.backups[0].resume()
     finish(writer, cookie)
     assert volume.holds(noise(MIB, written), written * MIB)
@@ -243,3 +244,30 @@ def test_a_replaced_primary_never_completes_another_flush(volume, faults):
     old.stop(status=1)
     assert volume.holds(b"shared past")
     volume.await_status(lambda status: status["healthy"] and status["primary"]["reachable"])
+
+
+def test_the_last_backup_is_not_left_half_overwritten_when_the_source_dies(volume):
+    """R6 lets this copy begin, and yet the two crashes below are within f = 2."""
+    volume.init(backups=2, options=["--faults", 2])
+    proxy = Proxy(volume.cleanup, volume.addresses[1])
+    volume.start_backup(0)
+    volume.start_backup(1, listen=proxy.target)
+    volume.start_primary()
+    volume.write(noise(MIB, 1))
+    proxy.limit = 0
+    volume.connect().pwrite(noise(8 * MIB, 2), MIB)
+    volume.await_status(lambda status: status["backups"][0]["position"]["index"] >= 9 * MIB // BLOCK)
+    volume.primary.kill()
+
+    proxy.break_connections()
+    proxy.limit = len(proxy.traffic) + 4 * MIB
+    volume.launch_primary()
+    wait_until(lambda: len(proxy.traffic) >= proxy.limit, "half of the copy")
+    for process, disk in ((volume.primary, volume.disk), (volume.backups[0], volume.backup_disks[0])):
+        process.kill()
+        volume.reformat(disk)
+    proxy.break_connections()
+    proxy.limit = None
+    volume.start_backup(0)
+    volume.start_primary()
+    assert volume.holds(noise(MIB, 1))
