@@ -156,7 +156,7 @@ static int write_config(const struct config *config, const char *path, bool keyl
 
 static int note_made(struct creation *creation, const char *path, int rc)
 {
-    if (rc == 0 && path)
+    if (rc == 0)
         creation->made[creation->made_count++] = path;
     return rc;
 }
@@ -178,8 +178,10 @@ static int create_files(struct creation *creation)
         rc = note_made(creation, creation->node_path,
                        write_config(config, creation->node_path, true));
     if (rc == 0)
-        rc = note_made(creation, file_register_path(config->matchmaker.urls[0]),
-                       registry_create(&registry, &creation->record, false));
+        rc = registry_create(&registry, &creation->record, false);
+    const char *record_path = file_register_path(config->matchmaker.urls[0]);
+    if (record_path)
+        note_made(creation, record_path, rc);
     registry_release(&registry);
     return rc == 0 && config->disk[0] ? target_format(&creation->target, &creation->keys) : rc;
 }

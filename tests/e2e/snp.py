@@ -146,7 +146,8 @@ class Vtpm:
         self.device = f"tpm:{self.tcti}"
         volume.spawn("swtpm", "swtpm", "socket", "--tpm2", "--tpmstate", f"dir={self.dir}",
                      "--server", f"type=tcp,bindaddr={host},port=2321",
-                     "--ctrl", f"type=tcp,bindaddr={host},port=2322", "--flags", "not-need-init,startup-clear")
+                     "--ctrl", f"type=tcp,bindaddr={host},port=2322",
+                     "--flags", "not-need-init,startup-clear")
         wait_until(lambda: self.tool("getrandom", "--hex", 1, status=None).returncode == 0, "swtpm")
         self.tool("createprimary", "-C", "e", "-G", "rsa2048:rsassa-sha256:null", "-c", "ak.ctx", "-a",
                   "fixedtpm|fixedparent|sensitivedataorigin|userwithauth|restricted|sign")
@@ -169,7 +170,8 @@ class Vtpm:
         for port in (2321, 2322):
             listener = self.cleanup.enter_context(socket.create_server((host, port)))
             self.cleanup.callback(listener.shutdown, socket.SHUT_RDWR)
-            threading.Thread(target=self.relay, args=(listener, port, len(wrapped_report)), daemon=True).start()
+            threading.Thread(target=self.relay, args=(listener, port, len(wrapped_report)),
+                             daemon=True).start()
 
     def relay(self, listener, port, report_size):
         with contextlib.suppress(OSError):

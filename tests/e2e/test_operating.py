@@ -120,7 +120,8 @@ def test_the_example_builds_against_an_installed_copy_and_counts(volume, prefix)
     for runs in (1, 2, 3):
         volume.save(runs, [volume.disk])
         volume.restore(1, [volume.disk])
-        assert run(source.parent / "counter", volume.config, volume.disk, env=environment).stdout == f"{runs}\n"
+        counted = run(source.parent / "counter", volume.config, volume.disk, env=environment)
+        assert counted.stdout == f"{runs}\n"
 
 
 def verbs():

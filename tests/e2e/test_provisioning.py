@@ -94,7 +94,8 @@ def test_keyless_nodes_recover_from_rollbacks_with_no_owner_present(make_volume)
     assert status["primary"]["attested"] and status["backups"][0]["attested"]
     for secret in (key.strip().encode(), bytes.fromhex(key), credential.splitlines()[1].encode()):
         assert not any(secret in path.read_bytes() for path in nodes.dir.iterdir() if path.is_file())
-    assert not any("refused" in process.log for process in nodes.processes if "backup" in process.log_path.name)
+    assert not any("refused" in process.log for process in nodes.processes
+                   if "backup" in process.log_path.name)
 
     # Once every node has stopped, the owner is needed again.
     nodes.stop()

@@ -60,7 +60,8 @@ def test_a_reboot_under_load_unmounts_detaches_and_seals_before_the_network_goes
 
 
 def test_buffered_writes_of_four_times_the_memory_finish(guest):
-    guest.mount().sh(f"systemd-run bash -c 'yes | dd of=/srv/data/big bs=1M count={4 * RAM_MIB} iflag=fullblock'")
+    guest.mount().sh(
+        f"systemd-run bash -c 'yes | dd of=/srv/data/big bs=1M count={4 * RAM_MIB} iflag=fullblock'")
     for quarter in (1, 2, 3, 4):
         guest.until(f"sleep 3; test $(stat --format %s /srv/data/big) -ge {quarter * RAM_MIB << 20}")
     guest.sh("sync")

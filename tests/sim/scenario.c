@@ -151,7 +151,7 @@ static bool is_fully_replicated(int primary)
 static bool scrubs_clean(int machine, uint64_t deadline_us)
 {
     struct report before;
-    struct report after;
+    struct report after = {.state.damaged = true};
     if (!ask(machine, MESSAGE_SCRUB, &before))
         return false;
     do

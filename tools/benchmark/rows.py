@@ -21,6 +21,8 @@ class Row:
     # A bound on our own figure or, where we are our own peer, on the ratio.
     at_most: float | None = None
     filled: bool = True
+    # For a load that uses the peer's image, and not its server.
+    peer_name: str | None = None
 
     @property
     def has_target(self) -> bool:
@@ -31,9 +33,8 @@ class Row:
         limit = Target(self.at_most, at_most=True) if self.at_most else None
         if OURS in self.peers:
             return [(OURS, self.ours, None), ("ours, 1 GiB", replace(self.ours, size_bytes=GIB), limit)]
-        names = {upkeep.scrub: "dd", upkeep.copy: "nbdcopy over TLS"}
         return [(OURS, self.ours, limit),
-                *((names.get(self.load, kind), Setup(kind, self.ours.on_disk), Target(least) if least else None)
+                *((self.peer_name or kind, Setup(kind, self.ours.on_disk), Target(least) if least else None)
                   for kind, least in self.peers.items())]
 
 
@@ -75,9 +76,9 @@ APPLICATIONS = [
 ]
 
 UPKEEP = [
-    Row("Scrub of the real disk", upkeep.scrub, UNCACHED, {FILE: 0.7}),
-    Row("Scrub in memory", upkeep.scrub, MEMORY, {FILE: 0.7}),
-    Row("Copy to an empty backup", upkeep.copy, MEMORY, {FILE: 0.5}),
+    Row("Scrub of the real disk", upkeep.scrub, UNCACHED, {FILE: 0.7}, peer_name="dd"),
+    Row("Scrub in memory", upkeep.scrub, MEMORY, {FILE: 0.7}, peer_name="dd"),
+    Row("Copy to an empty backup", upkeep.copy, MEMORY, {FILE: 0.5}, peer_name="nbdcopy over TLS"),
     Row("Disk bytes per byte, 1 MiB writes", upkeep.amplification, UNCACHED, at_most=1.05),
     Row("Peak memory, writes all over 1 TiB", upkeep.memory, HUGE, at_most=256, filled=False),
     Row("Recovery of 1 TiB from a rollback", upkeep.recovery, HUGE, {OURS: None}, at_most=2, filled=False),
@@ -92,7 +93,8 @@ VARIANTS = [
         ("f=2: fsync, depth 1", ONE_FSYNC, replace(DISK, faults=2)),
         ("`replicas`: fsync, depth 1", ONE_FSYNC, replace(DISK, durability="replicas")),
         ("`anchored`: fsync, depth 1", ONE_FSYNC, replace(DISK, durability="anchored")),
-        ("`sync-all-writes`: random write", RANDOM_WRITE, replace(DISK, parameters=("sync-all-writes=true",))),
+        ("`sync-all-writes`: random write", RANDOM_WRITE,
+         replace(DISK, parameters=("sync-all-writes=true",))),
         ("1 MiB cache: random read", RANDOM_READ, replace(MEMORY, parameters=("metadata-cache=1M",))),
         ("1 MiB cache: random write", RANDOM_WRITE, replace(MEMORY, parameters=("metadata-cache=1M",))),
         ("Backup 23 ms away: random write", RANDOM_WRITE, replace(FAR, on_disk=False)),

@@ -1,6 +1,7 @@
 """What a volume costs beyond its requests: scrub, copy, recovery, memory and extra writes."""
 
 import contextlib
+import functools
 import os
 import secrets
 
@@ -28,7 +29,7 @@ def scrub(server: Server, _: float) -> Sample:
     """Every node at once, against one reader of one disk."""
     forget_cached(server)
     if isinstance(server, Rollbaccine):
-        return speed(server, timed(lambda: server.command("scrub")))
+        return speed(server, timed(functools.partial(server.command, "scrub")))
     direct = ["iflag=direct"] if server.setup.on_disk else []
     return speed(server, timed(lambda: run("dd", f"if={server.image}", "of=/dev/null", "bs=1M", *direct)))
 
@@ -49,7 +50,8 @@ def copy(server: Server, _: float) -> Sample:
         stack.callback(ready.unlink)
         stack.callback(target.unlink)
         uri = f"nbds://bench@127.0.0.1:{port}/?tls-psk-file={keys}"
-        return speed(server, timed(lambda: run("nbdcopy", "--flush", server.image, uri)))
+        seconds = timed(lambda: run("nbdcopy", "--flush", server.image, uri))
+    return speed(server, seconds)
 
 
 def recovery(server: Server, _: float) -> Sample:
