@@ -21,7 +21,7 @@ from mutant_table import MUTANTS, SIMULATOR
 ROOT = Path(__file__).resolve().parent.parent
 COPY = ROOT / "build" / "mutants"
 SOUND_SIMULATOR = COPY / "simulate"
-SEEDS = 10000
+SEEDS = 20000
 
 
 def run(*command, **options):

@@ -147,6 +147,14 @@ void clients_run(struct node *node)
     for (uint64_t i = 0, count = 1 + random_below(CLIENTS_MAX); i < count; i++)
         thread_start(&clients[i], "client", run_client, node);
     while (!node->stop_requested) {
+        if (node->commit_requested) {
+            node->commit_requested = false;
+            write_run(
+                &(struct request){.node = node, .first = random_below(CHECKED_BLOCKS), .count = 1},
+                false);
+            flush(node);
+            continue;
+        }
         if (!node->audit_requested) {
             block_on(node, FOREVER);
             continue;

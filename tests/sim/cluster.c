@@ -59,7 +59,7 @@ void node_start(int machine)
         return;
     trace("start %d", machine);
     node->primary = NULL;
-    node->stop_requested = node->audit_requested = node->failed = false;
+    node->stop_requested = node->audit_requested = node->commit_requested = node->failed = false;
     node->process = process_start(machine, machine < FIRST_BACKUP ? run_primary : run_backup, node);
 }
 
@@ -149,7 +149,7 @@ void cluster_create(void)
     cluster->durability =
         cluster->faults ? (enum durability)random_below(DURABILITY_COUNT) : DURABILITY_ANCHORED;
     cluster->layout = (struct layout){sizes[random_below(COUNT_OF(sizes))],
-                                      JOURNAL_BLOCKS_MIN << random_below(2)};
+                                      JOURNAL_BLOCKS_MIN << (one_in(6) ? 3 : random_below(2))};
     uint8_t key[KEY_BYTES];
     random_bytes(key, sizeof key);
     keyring_derive(&cluster->keys, key);

@@ -23,6 +23,8 @@ struct node {
     atomic_bool stop_requested;
     /* Set to have the primary read every block; it clears it when done. */
     bool audit_requested;
+    /* Set to have it write a block and flush. */
+    bool commit_requested;
     /* How the fuse, if lit, will kill it. */
     bool fuse_cuts_power;
 };

@@ -29,6 +29,9 @@ struct disk {
     struct image snapshots[SNAPSHOTS_MAX];
     size_t snapshot_count;
     uint64_t failing_until_us;
+    /* Counts down to the sync from which everything fails. */
+    uint64_t syncs_left;
+    bool dead;
 };
 
 static struct disk *disks;
@@ -97,7 +100,7 @@ void disk_use_rings(struct disk *disk)
 
 static bool fails(const struct disk *disk)
 {
-    return clock_us() < disk->failing_until_us && one_in(2);
+    return disk->dead || (clock_us() < disk->failing_until_us && one_in(2));
 }
 
 int disk_read(struct disk *disk, const struct disk_io *requests, size_t count)
@@ -157,6 +160,10 @@ static void keep_some_writes(struct disk *disk)
 int disk_sync(struct disk *disk)
 {
     sleep_us(random_scale(4 * latency_us));
+    if (disk->syncs_left > 0 && --disk->syncs_left == 0) {
+        disk->dead = true;
+        signal_all(disk);
+    }
     if (fails(disk)) {
         keep_some_writes(disk);
         return fail(-EIO, "%s: cannot sync", disk->name);
@@ -175,6 +182,15 @@ void disk_cut_power(int machine)
 void disk_fail_until(int machine, uint64_t until_us)
 {
     disks[machine].failing_until_us = until_us;
+    disks[machine].syncs_left = 0;
+    disks[machine].dead = false;
+}
+
+bool disk_await_death(int machine, uint64_t syncs, uint64_t deadline_us)
+{
+    disks[machine].syncs_left = syncs;
+    block_on(&disks[machine], deadline_us);
+    return disks[machine].dead;
 }
 
 void disk_take_snapshot(int machine)

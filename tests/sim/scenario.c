@@ -324,6 +324,48 @@ static int cut_all_power(int primary)
     return await_health(one_in(2));
 }
 
+static void serve_if_possible(void)
+{
+    calm_down();
+    for (int tries = 0; tries < 10; tries++) {
+        int primary = supervise();
+        sleep_us(SECOND_US / 2);
+        if (cluster->nodes[primary].serving && audit(primary, clock_us() + 2 * SECOND_US))
+            break;
+    }
+}
+
+/* Promise 2, where R6 matters. The backups fall behind one after another. In the recovery, the disk
+ * of one that is being overwritten dies for so long that the copy is given up. Then the primary is
+ * lost again, and perhaps the source too. */
+static void interrupt_a_copy(int primary)
+{
+    trace("episode: interrupted copy");
+    cluster->errors_allowed = true;
+    cluster->clients_idle = true;
+    int source = cluster->machine_count - 1;
+    for (int machine = FIRST_BACKUP; machine < source; machine++) {
+        network_partition(primary, machine, FOREVER);
+        cluster->nodes[primary].commit_requested = true;
+        signal_all(&cluster->nodes[primary]);
+        sleep_us(SECOND_US / 4);
+    }
+    node_kill(primary, true);
+    /* What the old machine sent is still on its way, and must not arrive. */
+    primary = 1 - primary;
+    int victim = one_in(2) ? source - 1 : FIRST_BACKUP;
+    int absent = victim == FIRST_BACKUP ? source - 1 : FIRST_BACKUP;
+    if (absent != victim)
+        network_partition(primary, absent, FOREVER);
+    node_start(primary);
+    bool died = disk_await_death(victim, 1 + random_below(8), clock_us() + 15 * SECOND_US);
+    node_kill(primary, true);
+    if (cluster->faults > 1 && !one_in(4))
+        node_kill(source, true);
+    sleep_us(died ? 35 * SECOND_US : 0);
+    serve_if_possible();
+}
+
 /* Promise 2: whatever is served must still be right. */
 static void suffer_anything(void)
 {
@@ -352,13 +394,7 @@ static void suffer_anything(void)
         if (kind >= 7)
             attack(random_machine(), false);
     }
-    calm_down();
-    for (int tries = 0; tries < 10; tries++) {
-        int primary = supervise();
-        sleep_us(SECOND_US / 2);
-        if (cluster->nodes[primary].serving && audit(primary, clock_us() + 2 * SECOND_US))
-            break;
-    }
+    serve_if_possible();
 }
 
 void scenario_run(void *unused)
@@ -379,6 +415,8 @@ void scenario_run(void *unused)
     }
     if (one_in(2))
         suffer_anything();
+    else if (cluster->machine_count > FIRST_BACKUP + 1 && one_in(2))
+        interrupt_a_copy(primary);
     const char *wrong = history_check();
     if (wrong)
         world_fail("%s", wrong);

@@ -52,6 +52,8 @@ void disk_release(const struct process *process);
 /* Keeps any subset of the unsynced writes, in any order. */
 void disk_cut_power(int machine);
 void disk_fail_until(int machine, uint64_t until_us);
+/* Has all writes fail from that many syncs on, until disk_fail_until(). Says if they began to. */
+bool disk_await_death(int machine, uint64_t syncs, uint64_t deadline_us);
 void disk_take_snapshot(int machine);
 /* Puts back an earlier snapshot, or some blocks of one. */
 void disk_roll_back(int machine, bool whole);
