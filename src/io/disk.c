@@ -18,6 +18,7 @@
 struct disk {
     int fd;
     uint64_t blocks;
+    bool direct;
     struct ring_pool *rings;
     char name[PATH_MAX];
 };
@@ -45,8 +46,8 @@ static int claim(struct disk *disk, enum disk_direct direct)
     if (rc < 0)
         return rc == -EBUSY ? fail_in_use(path) : fail_context(rc, "%s", path);
 
-    if ((direct == DIRECT_ON || (direct == DIRECT_FOR_DEVICES && device)) &&
-        fcntl(disk->fd, F_SETFL, O_DIRECT) < 0)
+    disk->direct = direct == DIRECT_ON || (direct == DIRECT_FOR_DEVICES && device);
+    if (disk->direct && fcntl(disk->fd, F_SETFL, O_DIRECT) < 0)
         return fail(-ENOTSUP, "%s: does not support O_DIRECT; set direct=false", path);
     off_t size = lseek(disk->fd, 0, SEEK_END);
     if (size < 0)
@@ -114,8 +115,10 @@ static int finish(struct disk *disk, bool writing, const struct disk_io *request
 
 static int transfer(struct disk *disk, bool writing, const struct disk_io *requests, size_t count)
 {
-    /* A lone request has nothing to overlap with, and a ring may hand it to a kernel thread. */
-    bool use_ring = disk->rings && count > 1;
+    /* A ring may hand its work to a kernel thread. That gains nothing for a lone request, nor for
+     * long writes to the page cache, which are only copies. */
+    bool use_ring = disk->rings && count > 1 &&
+                    (disk->direct || !writing || requests[0].count < DISK_PIECE_BLOCKS);
     for (size_t first = 0; first < count; first += RING_DEPTH) {
         size_t batch = min_u64(count - first, RING_DEPTH);
         int32_t results[RING_DEPTH];

@@ -139,7 +139,10 @@ def test_where_io_uring_is_denied_it_serves_on_plain_calls(volume):
 
 def test_where_io_uring_is_allowed_it_is_used(volume):
     need_root()
-    volume.init().start().write(noise(MIB, 1))
+    client = volume.init().start().connect()
+    for block in range(0, 64, 2):
+        client.pwrite(noise(4096, block), block * 4096)
+    volume.scrub()
     if "io_uring is not available" in volume.primary.log:
         pytest.skip("this kernel denies io_uring")
     infos = run("sh", "-c", f"cat /proc/{volume.primary.popen.pid}/fdinfo/*", status=None).stdout
