@@ -80,8 +80,8 @@ UPKEEP = [
     Row("Scrub in memory", upkeep.scrub, MEMORY, {FILE: 0.7}, peer_name="dd"),
     Row("Copy to an empty backup", upkeep.copy, MEMORY, {FILE: 0.5}, peer_name="nbdcopy over TLS"),
     Row("Disk bytes per byte, 1 MiB writes", upkeep.amplification, UNCACHED, at_most=1.05),
-    Row("Peak memory, writes all over 1 TiB", upkeep.memory, HUGE, at_most=256, filled=False),
     Row("Recovery of 1 TiB from a rollback", upkeep.recovery, HUGE, {OURS: None}, at_most=2, filled=False),
+    Row("Peak memory, writes all over 1 TiB", upkeep.memory, HUGE, at_most=256, filled=False),
 ]
 
 FAR = replace(DISK, round_trip_ms=23)

@@ -39,7 +39,10 @@ def copy(server: Server, _: float) -> Sample:
     if isinstance(server, Rollbaccine):
         server.backups[0].kill()
         server.backups[0] = server.start_empty_backup(server.ports[0])
-        return speed(server, timed(lambda: run("qemu-io", "-f", "raw", "-c", "flush", server.uri)))
+        seconds = timed(lambda: run("qemu-io", "-f", "raw", "-c", "flush", server.uri))
+        # This fails unless the backup is following.
+        server.command("status")
+        return speed(server, seconds)
     with contextlib.ExitStack() as stack:
         keys, target, ready = (server.memory / name for name in ("keys.psk", "target.img", "target.pid"))
         keys.write_text(f"bench:{secrets.token_hex(32)}\n")
