@@ -80,6 +80,8 @@ MUTANTS = [
     ("a member is overwritten as soon as R6 allows", "test_the_last_backup_is_not_left_half",
      ("src/node/install.c", "install->overwriting = replica_state(replica).partial;",
       "install->overwriting = true;")),
+    ("a ballot begins over a member that is behind", "test_no_ballot_begins_while",
+     ("src/node/membership.c", "return level >= primary->faults;", "return level + 9 >= primary->faults;")),
     ("other users reach the control socket", "test_the_control_socket_is_for_its_owner",
      ("src/net/listener.c", "return !listener->local ||", "return listener ||")),
     ("a flush does not wait", "test_with_the_backup_paused",

@@ -238,6 +238,32 @@ static bool members_hold_head(const struct primary *primary)
     return true;
 }
 
+static bool is_present(const struct member *member)
+{
+    return member->streaming && !member->cut && clock_ms() < member->heard_ms + SILENT_MS;
+}
+
+static uint32_t count_joining(const struct primary *primary)
+{
+    uint32_t joining = 0;
+    for (size_t i = 0; i < BACKUPS_MAX; i++)
+        joining += primary->links[i].standing == STANDING_JOINING &&
+                   primary->links[i].installed_ballot != primary->ballot;
+    return joining;
+}
+
+/* A member that enters a new ballot behind can no longer resume from the log, nor vouch for an
+ * entry that this disk has lost. It would have to be overwritten, perhaps as the last sound copy.
+ */
+static bool enough_are_level(const struct primary *primary)
+{
+    uint32_t level = count_joining(primary);
+    for (uint32_t i = 0; i < primary->quorum.configuration.backup_count; i++)
+        level += is_present(&primary->members[i]) &&
+                 primary->quorum.marks[i].received >= primary->replica.log.head;
+    return level >= primary->faults;
+}
+
 /* Freezes the writes, and gets them to this disk and to the members that keep up. */
 static int quiesce(struct primary *primary)
 {
@@ -249,9 +275,11 @@ static int quiesce(struct primary *primary)
     while (!members_hold_head(primary) &&
            patience_wait(&patience, &primary->acknowledged, &replica->lock) == 0)
         continue;
+    bool level = enough_are_level(primary);
     mutex_unlock(&replica->lock);
     patience = patience_until(&primary->closing, DISK_WAIT_MS);
-    int rc = replica_settle(replica, &patience);
+    int rc = level ? replica_settle(replica, &patience)
+                   : fail(-EAGAIN, "a backup that is needed has yet to take the last writes");
     if (rc < 0) {
         mutex_lock(&replica->lock);
         primary_set_phase(primary, PHASE_SERVING);
@@ -314,11 +342,6 @@ int membership_confirm(struct primary *primary, const struct patience *patience)
     return fail(-ENOLCK, "this primary was replaced");
 }
 
-static bool is_present(const struct member *member)
-{
-    return member->streaming && !member->cut && clock_ms() < member->heard_ms + SILENT_MS;
-}
-
 /* Whether f other members are present, and have at least `index`. */
 static bool others_hold(const struct primary *primary, uint32_t which, uint64_t index)
 {
@@ -379,12 +402,11 @@ bool membership_may_heal(const struct primary *primary)
 static bool needs_reconfiguring(const struct primary *primary)
 {
     const struct configuration *configuration = &primary->quorum.configuration;
-    uint32_t joining = 0;
+    uint32_t joining = count_joining(primary);
     bool outdated = false;
     for (size_t i = 0; i < BACKUPS_MAX; i++) {
         const struct link *link = &primary->links[i];
         int member = configuration_find(configuration, &link->identity);
-        joining += link->standing == STANDING_JOINING && link->installed_ballot != primary->ballot;
         outdated |= link->standing == STANDING_STREAMING && link->address[0] && member >= 0 &&
                     strcmp(link->address, configuration->backups[member].address) != 0;
     }

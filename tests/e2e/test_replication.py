@@ -271,3 +271,17 @@ def test_the_last_backup_is_not_left_half_overwritten_when_the_source_dies(volum
     volume.start_backup(0)
     volume.start_primary()
     assert volume.holds(noise(MIB, 1))
+
+
+def test_no_ballot_begins_while_a_member_that_is_needed_is_behind(volume):
+    client = volume.init(backups=2, options=["--faults", 2]).start().connect()
+    volume.write(b"on every node")
+    volume.backups[0].kill()
+    volume.backups[1].pause()
+    client.pwrite(b"on the primary alone", 0)
+    volume.start_backup(0)
+    volume.await_status(lambda status: status["backups"][0]["link"] == "joining")
+    assert volume.status()["record"]["ballot"] == 1
+    volume.backups[1].resume()
+    finish(client, client.aio_flush())
+    assert volume.await_health()["backups"][1]["copied_blocks"] == 0
