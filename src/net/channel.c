@@ -15,7 +15,7 @@
 /* RFC 8446, 5.5, allows 2^24.5 records under one AES-GCM key. OpenSSL leaves the count to us. */
 #define RECORDS_PER_KEY (UINT64_C(1) << 22)
 /* A record is at most 16 KiB, and a system call for each would cost more than the cipher does. */
-#define SOCKET_BUFFER_BYTES (256 * 1024L)
+#define SOCKET_BUFFER_BYTES (132 * 1024L)
 
 struct channel {
     int fd;

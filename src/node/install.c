@@ -27,6 +27,8 @@ struct install {
     /* What differs and is yet to be fetched. */
     struct get_message pages[TREE_LEVELS];
     struct get_message blocks;
+    /* What the source is working on, while this node checks its last answer. */
+    struct get_message asked;
     /* Blocks whose entry is missing here, but whose ciphertext may still be in place. */
     struct write orphans[MESSAGE_WRITES_MAX];
     uint32_t orphan_count;
@@ -123,13 +125,9 @@ static void show_progress(struct install *install, uint64_t block)
            format_size(install->copied_blocks * BLOCK_BYTES).text, 100 * fraction);
 }
 
-static int fetch_blocks(struct install *install)
+static int take_blocks(struct install *install)
 {
-    if (install->blocks.count == 0)
-        return 0;
-    int rc = peer_get(install->request->source, MESSAGE_GET_BLOCKS, install->request->ballot,
-                      &install->blocks, &install->answer);
-    install->blocks.count = 0;
+    int rc = 0;
     const struct write_list *list = &install->answer.blocks.list;
     const uint8_t *data = list->data;
     for (uint32_t i = 0; rc == 0 && i < list->count; i++) {
@@ -144,6 +142,43 @@ static int fetch_blocks(struct install *install)
         install->copied_blocks++;
     }
     return rc;
+}
+
+static int await_asked(struct install *install)
+{
+    int rc = peer_await_get(install->request->source, MESSAGE_GET_BLOCKS, &install->asked,
+                            &install->answer);
+    install->asked.count = 0;
+    return rc;
+}
+
+/* Asks for the blocks that are wanted, if any, and meanwhile takes those asked for before. */
+static int fetch_blocks(struct install *install)
+{
+    const struct install_request *request = install->request;
+    bool answered = install->asked.count > 0;
+    int rc = answered ? await_asked(install) : 0;
+    if (rc == 0 && install->blocks.count > 0 &&
+        (rc = peer_send_get(request->source, MESSAGE_GET_BLOCKS, request->ballot,
+                            &install->blocks)) == 0)
+        install->asked = install->blocks;
+    install->blocks.count = 0;
+    return rc == 0 && answered ? take_blocks(install) : rc;
+}
+
+static int fetch_all_blocks(struct install *install)
+{
+    int rc = fetch_blocks(install);
+    return rc < 0 ? rc : fetch_blocks(install);
+}
+
+/* After a failure. A source that is stuck sending its answer would never hear why. */
+static void discard_asked(struct install *install)
+{
+    char cause[ERROR_BYTES];
+    text_copy(cause, sizeof cause, error_text());
+    if (install->asked.count > 0 && await_asked(install) < 0)
+        error_set("%s", cause);
 }
 
 static int want_block(struct install *install, uint64_t block)
@@ -166,7 +201,8 @@ static int adopt_orphans(struct install *install)
     int rc = 0;
     for (uint32_t i = 0; rc == 0 && i < install->orphan_count; i++, data += BLOCK_BYTES) {
         const struct write *write = &install->orphans[i];
-        if (readable && block_open(install->cipher, write->block, &write->entry, data, NULL))
+        if (readable && !bytes_all(data, BLOCK_BYTES, 0) &&
+            block_open(install->cipher, write->block, &write->entry, data, NULL))
             rc = stage(install, *write, data);
         else
             rc = want_block(install, write->block);
@@ -219,7 +255,9 @@ static int compare_pages(struct install *install, uint32_t level)
     if (get->count == 0)
         return 0;
     get->level = level;
-    int rc = peer_get(install->request->source, MESSAGE_GET_PAGES, install->request->ballot, get,
+    int rc = install->asked.count > 0 ? fetch_all_blocks(install) : 0;
+    if (rc == 0)
+        rc = peer_get(install->request->source, MESSAGE_GET_PAGES, install->request->ballot, get,
                       &install->answer);
     if (rc < 0)
         return rc;
@@ -245,9 +283,11 @@ static int copy_round(struct install *install)
     if (rc == 0)
         rc = adopt_orphans(install);
     if (rc == 0)
-        rc = fetch_blocks(install);
+        rc = fetch_all_blocks(install);
     if (rc == 0)
         rc = commit(install);
+    else
+        discard_asked(install);
     struct patience patience = patience_for(DISK_WAIT_MS);
     return rc < 0 ? rc : replica_settle(install->replica, &patience);
 }

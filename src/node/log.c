@@ -35,7 +35,9 @@ void log_restart(struct log *log, uint64_t index)
 
 static uint64_t *bucket_of(const struct log *log, uint64_t block)
 {
-    return &log->buckets[(block * UINT64_C(0x9e3779b97f4a7c15) >> 32) % log->backlog.slots];
+    /* Neighbours get neighbouring buckets, so that a long write stays in the processor's cache. */
+    uint64_t start = block / 64 * UINT64_C(0x9e3779b97f4a7c15) >> 32;
+    return &log->buckets[(start + block % 64) % log->backlog.slots];
 }
 
 static uint64_t *older_than(const struct log *log, uint64_t index)

@@ -5,8 +5,10 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "node/chunk.h"
 
 #define OUTGOING_BYTES (FRAME_PREFIX_BYTES + FRAME_BYTES_MAX)
+#define SCRATCH_BYTES (MESSAGE_WRITES_MAX * BLOCK_BYTES)
 
 struct peer *peer_new(struct channel *channel, uint64_t volume_blocks)
 {
@@ -32,6 +34,14 @@ int peer_connect(struct peer **peer, const char *address, const struct keyring *
     return 0;
 }
 
+void peer_need_scratch(struct peer *peer, const struct keyring *keys)
+{
+    if (peer->scratch)
+        return;
+    peer->scratch = memory_buffer(SCRATCH_BYTES);
+    peer->chunk = chunk_new(keys);
+}
+
 void peer_abort(struct peer *peer)
 {
     peer->aborted = true;
@@ -45,6 +55,8 @@ void peer_close(struct peer **peer)
     channel_close((*peer)->channel);
     memory_unmap((*peer)->incoming, FRAME_BYTES_MAX);
     memory_unmap((*peer)->outgoing, OUTGOING_BYTES);
+    memory_unmap((*peer)->scratch, SCRATCH_BYTES);
+    chunk_free((*peer)->chunk);
     free(*peer);
     *peer = NULL;
 }
@@ -116,18 +128,26 @@ static bool answers(const struct write_list *list, const struct get_message *get
            (entry_is_zero(&zeros->entry) && zeros->block == get->numbers[get->count - 1] + 1);
 }
 
-int peer_get(struct peer *peer, enum message_type type, uint64_t ballot,
-             const struct get_message *get, struct message *answer)
+int peer_send_get(struct peer *peer, enum message_type type, uint64_t ballot,
+                  const struct get_message *get)
+{
+    return peer_send(peer, &(struct message){.type = type, .ballot = ballot, .get = *get});
+}
+
+int peer_await_get(struct peer *peer, enum message_type type, const struct get_message *get,
+                   struct message *answer)
 {
     bool pages = type == MESSAGE_GET_PAGES;
-    answer->type = type;
-    answer->ballot = ballot;
-    answer->get = *get;
-    int rc = peer_send(peer, answer);
-    if (rc == 0)
-        rc = peer_expect(peer, answer, pages ? MESSAGE_PAGES : MESSAGE_BLOCKS, REPLY_MS);
+    int rc = peer_expect(peer, answer, pages ? MESSAGE_PAGES : MESSAGE_BLOCKS, REPLY_MS);
     if (rc == 0 &&
         (pages ? answer->pages.count != get->count : !answers(&answer->blocks.list, get)))
         return fail(-EPROTO, "the peer answered another question");
     return rc;
+}
+
+int peer_get(struct peer *peer, enum message_type type, uint64_t ballot,
+             const struct get_message *get, struct message *answer)
+{
+    int rc = peer_send_get(peer, type, ballot, get);
+    return rc < 0 ? rc : peer_await_get(peer, type, get, answer);
 }

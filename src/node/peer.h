@@ -18,6 +18,10 @@ struct peer {
     atomic_bool aborted;
     uint8_t *incoming;
     uint8_t *outgoing;
+    /* For answering GET_PAGES and GET_BLOCKS. Fresh memory for each would cost more than the rest.
+     */
+    uint8_t *scratch;
+    struct chunk *chunk;
 };
 
 /* Takes over the channel. */
@@ -26,6 +30,9 @@ struct peer *peer_new(struct channel *channel, uint64_t volume_blocks);
 /* Whatever cancels `patience` cancels this and each later wait on the peer. */
 int peer_connect(struct peer **peer, const char *address, const struct keyring *keys,
                  uint64_t volume_blocks, const struct patience *patience);
+
+/* Makes `scratch`, of MESSAGE_WRITES_MAX blocks, and `chunk`, unless it has them. */
+void peer_need_scratch(struct peer *peer, const struct keyring *keys);
 
 /* Safe to call from any thread. */
 void peer_abort(struct peer *peer);
@@ -52,3 +59,9 @@ int peer_ask(struct peer *peer, enum message_type type, uint64_t ballot,
 /* Sends a GET_PAGES or GET_BLOCKS, and checks that the answer is to that question. */
 int peer_get(struct peer *peer, enum message_type type, uint64_t ballot,
              const struct get_message *get, struct message *answer);
+
+/* The two halves of peer_get(), for a caller with work to do in between. */
+int peer_send_get(struct peer *peer, enum message_type type, uint64_t ballot,
+                  const struct get_message *get);
+int peer_await_get(struct peer *peer, enum message_type type, const struct get_message *get,
+                   struct message *answer);

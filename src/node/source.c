@@ -1,9 +1,6 @@
 #include "node/source.h"
 
 #include <errno.h>
-#include <stdlib.h>
-
-#include "base/memory.h"
 
 static int answer_pages(const struct source *source, struct peer *peer,
                         const struct get_message *get, struct message *answer, uint8_t *data)
@@ -24,9 +21,8 @@ static int answer_pages(const struct source *source, struct peer *peer,
 
 /* A damaged block is sent as it is. Whoever asked verifies every block anyway. */
 static void read_blocks(const struct source *source, const struct get_message *get,
-                        struct write_list *list, uint8_t *data)
+                        struct write_list *list, struct chunk *chunk, uint8_t *data)
 {
-    struct chunk *chunk = chunk_new(source->replica->keys);
     list->data = data;
     for (list->count = 0; list->count < get->count;) {
         const uint64_t *blocks = &get->numbers[list->count];
@@ -44,7 +40,6 @@ static void read_blocks(const struct source *source, const struct get_message *g
                 data = mempcpy(data, chunk->sealed + i * BLOCK_BYTES, BLOCK_BYTES);
         }
     }
-    chunk_free(chunk);
 }
 
 static int answer_blocks(const struct source *source, struct peer *peer,
@@ -53,7 +48,7 @@ static int answer_blocks(const struct source *source, struct peer *peer,
     struct replica *replica = source->replica;
     struct write_list *list = &answer->blocks.list;
     struct state before = replica_state(replica);
-    read_blocks(source, get, list, data);
+    read_blocks(source, get, list, peer->chunk, data);
     uint64_t next = get->numbers[get->count - 1] + 1;
     if (get->with_zero_run && next < replica->layout.volume_blocks) {
         struct run run = replica_extent(replica, next, replica->layout.volume_blocks - next);
@@ -71,13 +66,11 @@ static int answer_blocks(const struct source *source, struct peer *peer,
 int source_answer(void *context, struct peer *peer, const struct message *request)
 {
     struct message answer = {.ballot = request->ballot};
-    uint8_t *data = malloc(request->get.count * BLOCK_BYTES);
-    ensure(data != NULL);
-    int rc = request->type == MESSAGE_GET_PAGES
-                 ? answer_pages(context, peer, &request->get, &answer, data)
-                 : answer_blocks(context, peer, &request->get, &answer, data);
-    free(data);
-    return rc;
+    const struct source *source = context;
+    peer_need_scratch(peer, source->replica->keys);
+    return request->type == MESSAGE_GET_PAGES
+               ? answer_pages(source, peer, &request->get, &answer, peer->scratch)
+               : answer_blocks(source, peer, &request->get, &answer, peer->scratch);
 }
 
 int source_offer(struct peer *peer, uint64_t ballot, const struct offer *offer,

@@ -9,7 +9,9 @@
 /* Also the longest that a plain write waits to be sent. */
 #define HEARTBEAT_MS 200
 #define SILENCE_MS 15000
-#define PACKED_BYTES (MESSAGE_WRITES_MAX * BLOCK_BYTES)
+/* Fewer than a message may hold, so that a frame stays in the processor's cache on its way. */
+#define FRAME_WRITES_MAX 128
+#define PACKED_BYTES (FRAME_WRITES_MAX * BLOCK_BYTES)
 
 struct stream {
     struct link *link;
@@ -95,7 +97,7 @@ static void plan_frame(struct stream *stream, struct writes_message *frame)
     const struct primary *primary = link->primary;
     uint64_t head = primary->replica.log.head;
     frame->first_index = stream->sent_index + 1;
-    frame->list.count = (uint32_t)min_u64(head - stream->sent_index, MESSAGE_WRITES_MAX);
+    frame->list.count = (uint32_t)min_u64(head - stream->sent_index, FRAME_WRITES_MAX);
     stream->sent_index += frame->list.count;
     frame->ticket = stream->sent_ticket = primary->ticket;
     if (stream->sent_index >= link->answered_index)
