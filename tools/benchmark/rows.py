@@ -102,4 +102,5 @@ VARIANTS = [
         ("Backup 23 ms away: fsync, depth 16", MANY_FSYNCS, FAR),
     ]]
 
-ROWS = [*BLOCKS, *APPLICATIONS, *UPKEEP, *VARIANTS]
+# The applications come last, because a file system leaves zeros and holes in the volume.
+ROWS = [*BLOCKS, *UPKEEP, *VARIANTS, *APPLICATIONS]

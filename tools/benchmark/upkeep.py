@@ -53,7 +53,7 @@ def copy(server: Server, _: float) -> Sample:
         stack.callback(ready.unlink)
         stack.callback(target.unlink)
         uri = f"nbds://bench@127.0.0.1:{port}/?tls-psk-file={keys}"
-        seconds = timed(lambda: run("nbdcopy", "--flush", server.image, uri))
+        seconds = timed(lambda: run("nbdcopy", "--flush", "--sparse=0", "--no-extents", server.image, uri))
     return speed(server, seconds)
 
 
