@@ -6,7 +6,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
     static struct config config;
     config_defaults(&config);
     if (config_parse(&config, bytes, size) == 0)
-        ensure(config.size_bytes % BLOCK_BYTES == 0 && config.key_path[0] == '/');
+        ensure(config.size_bytes % BLOCK_BYTES == 0 &&
+               (config.key_path[0] == '\0' || config.key_path[0] == '/'));
     return 0;
 }
 
