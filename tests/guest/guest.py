@@ -42,7 +42,8 @@ class Guest:
         self.console = self.volume.dir / f"console{number}.txt"
         path = self.volume.dir / f"shell{number}.sock"
         network = f"socket,fd={self.cable.fileno()}" if self.cable else "user,ipv6=off"
-        accelerator = ["-enable-kvm"] if os.access("/dev/kvm", os.W_OK) else []
+        # On request only: inside some VMs /dev/kvm opens, yet a guest under it never starts.
+        accelerator = ["-enable-kvm"] if os.environ.get("GUEST_KVM") == "1" else []
         self.process = self.volume.spawn(
             "qemu", "qemu-system-x86_64", *accelerator, "-cpu", "max", "-m", RAM_MIB, "-nodefaults",
             "-display", "none", "-kernel", IMAGES / "vmlinuz", "-initrd", IMAGES / "initramfs.cpio",
