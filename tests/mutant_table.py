@@ -2,6 +2,7 @@
 
 SIMULATOR = "simulator"
 
+AZURE = "src/attest/azure.c"
 CHANGE = "src/protocol/change.c"
 ELECTION = "src/protocol/election.c"
 QUORUM = "src/protocol/quorum.c"
@@ -152,14 +153,26 @@ MUTANTS = [
      (VERIFY, "return bound ? NULL", "return bound || data ? NULL")),
     ("any root is trusted", "test_a_root_that_is_not_amds",
      (VERIFY, "if (!allowed_has(&exam->policy->roots, digest, sizeof digest))", "if (false)")),
-    ("a report's signature is not checked", "test_a_genuine_report_is_refused and milan",
+    ("a report's signature is not checked", "test_a_changed_byte_breaks_a_reports_signature",
      (VERIFY, "if (!is_signed)", "if (false)")),
     ("a debuggable VM gets the key", "test_neither_the_owner_nor_a_member and debug",
      (VERIFY, "if (report->guest_policy & GUEST_POLICY_DEBUG)", "if (false)")),
     ("any measurement gets the key", "test_neither_the_owner_nor_a_member and measurement",
      (VERIFY, "if (!allowed_has(&policy->measurements,", "if (false && allowed_has(&policy->measurements,")),
+    ("any host data is allowed", "test_the_owner_may_ask_for_host_data",
+     (VERIFY, "if (policy->host_data.count &&", "if (false &&")),
+    ("any TCB is allowed", "test_the_owner_may_ask_for_host_data",
+     (VERIFY, "if (least > 0 && reported < least)", "if (false)")),
     ("any PCR gets the key", "test_on_azure_the_key",
      (VERIFY, "if (!failed && allowed->count &&", "if (false &&")),
+    ("vTPM: the claims are not the report's", "test_each_link_from_a_wrapped_report",
+     (AZURE, "memcmp(digest, report->report_data, REPORT_DATA_BYTES) != 0", "!report")),
+    ("vTPM: anyone may sign the quote", "test_each_link_from_a_wrapped_report",
+     (AZURE, "return good;", "return good || quote;")),
+    ("vTPM: the PCRs are not the quoted ones", "test_each_link_from_a_wrapped_report",
+     (AZURE, "memcmp(digest, quoted->buffer, PCR_BYTES) != 0", "false")),
+    ("vTPM: the quote is not bound to the TLS key", "test_each_link_from_a_wrapped_report",
+     (VERIFY, "memcmp(exam->quote_data.bytes, digest, sizeof digest) == 0", "true")),
     ("a node takes any key", "test_the_host_cannot_play_the_owner",
      ("src/attest/release.c", "memcmp(offered, volume_id, VOLUME_ID_BYTES) == 0", "volume_id")),
 ]

@@ -134,6 +134,21 @@ def test_properly_signed_reports_are_judged_by_what_they_say(tmp_path, authority
     assert simulated(tmp_path, Chip(authority, **chip), vlek_provider="cloud").failure() == check
 
 
+def test_a_changed_byte_breaks_a_reports_signature(tmp_path, authority):
+    evidence = simulated(tmp_path, Chip(authority))
+    assert evidence.failure() is None
+    for at in (0x04, 0x50, 0x90, 0x29F, 0x2A0, 0x2E8):
+        assert evidence.failure(report=flip(evidence.options["report"], at)) == "signature"
+
+
+def test_the_owner_may_ask_for_host_data_and_a_least_tcb(tmp_path, authority):
+    chip = Chip(authority)
+    assert simulated(tmp_path, chip, host_data="11" * 32).failure() == "host-data"
+    assert simulated(tmp_path, chip, least_tcb={"Genoa": TCB}).failure() is None
+    for part in TCB:
+        assert simulated(tmp_path, chip, least_tcb={"Genoa": {**TCB, part: TCB[part] + 1}}).failure() == "tcb"
+
+
 def test_a_root_that_is_not_amds_counts_only_if_the_policy_names_it(tmp_path, authority):
     evidence = simulated(tmp_path, Chip(authority))
     assert evidence.failure(policy=None, measurement=MEASUREMENT.hex()) == "root"
@@ -209,6 +224,21 @@ def test_evidence_through_a_vtpm_that_holds_the_genuine_azure_report(volume):
     # Only Azure's own vTPM has the key that the genuine report names.
     assert evidence.failure(report=out / "report.bin", quote=out / "quote.msg", pcrs=out / "pcrs.bin",
                             quote_signature=out / "quote.sig") == "quote"
+
+
+def test_each_link_from_a_wrapped_report_to_its_pcrs_is_checked(volume, authority):
+    tpm, chip, out = Vtpm(volume), Chip(authority), volume.dir / "out"
+    tpm.load(tpm.wrap(chip))
+    attest_report(volume, tpm.device)
+    wrapped, signature, pcrs = ((out / name).read_bytes() for name in ("report.bin", "quote.sig", "pcrs.bin"))
+    evidence = simulated(volume.dir, chip, pcrs={"4": "00" * 32})
+    evidence.options.update(report=wrapped, quote=out / "quote.msg", quote_signature=signature, pcrs=pcrs,
+                            data="ab" * 64)
+    assert evidence.failure() is None
+    assert evidence.failure(report=wrapped.replace(b'"RSA"', b'"rsa"')) == "claims"
+    assert evidence.failure(quote_signature=flip(signature, 9)) == "quote"
+    assert evidence.failure(pcrs=flip(pcrs, 0)) == "quote"
+    assert evidence.failure(data="cd" * 64) == "binding"
 
 
 def test_fetch_caches_the_certificates_and_waits_when_throttled(volume, authority):
