@@ -17,7 +17,10 @@ void make_seeds(void)
         "# comment\r\nvolume = 00112233445566778899aabbccddeeff\nsize = 1G\n  Key = \"k\" ; why\n"
         "matchmaker = file:r\nbackup = [::1]:7001\nwait = forever\ndirect = yes\n"
         "metadata_cache = all\nlog-size = 1M\ncontrol = @name\n";
+    static const char keyless[] =
+        "volume = 00112233445566778899aabbccddeeff\nsize = 1G\nmatchmaker = file:r\n";
     static const char wide[] = "\xff\xfew\0a\0i\0t\0=\0001\0";
     add_seed(plain, sizeof plain - 1);
+    add_seed(keyless, sizeof keyless - 1);
     add_seed(wide, sizeof wide - 1);
 }
