@@ -1,5 +1,5 @@
+#include "config/config.h"
 #include "fuzz.h"
-#include "node/config.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {

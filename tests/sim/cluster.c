@@ -2,9 +2,9 @@
 
 #include <stdio.h>
 
+#include "backup/backup.h"
 #include "crypto/random.h"
-#include "node/backup.h"
-#include "node/primary_private.h"
+#include "primary/primary_private.h"
 
 struct cluster *cluster;
 

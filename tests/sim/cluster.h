@@ -1,8 +1,8 @@
 /* The nodes of one simulated volume, and the clients on its primaries. */
 #pragma once
 
-#include "node/config.h"
-#include "node/primary.h"
+#include "config/config.h"
+#include "primary/primary.h"
 #include "store/store.h"
 #include "world.h"
 

@@ -2,10 +2,10 @@
  * the promises distinguish, and then holds the volume to what was promised for that way. */
 #include <errno.h>
 
+#include "admin/salvage.h"
 #include "cluster.h"
-#include "node/peer.h"
-#include "node/salvage.h"
-#include "node/sealer.h"
+#include "cluster/peer.h"
+#include "cluster/sealer.h"
 
 #define SECOND_US UINT64_C(1000000)
 #define COMEBACK_US (200 * SECOND_US)

@@ -5,7 +5,7 @@
 #include "base/text.h"
 #include "crypto/cipher.h"
 #include "net/address.h"
-#include "node/log.h"
+#include "replica/log.h"
 
 TEST(sizes_take_units_and_refuse_overflow)
 {

@@ -7,10 +7,10 @@
 #include <rollbaccine/rollbaccine.h>
 #include <signal.h>
 
+#include "cluster/peer.h"
+#include "config/key_file.h"
 #include "net/address.h"
 #include "net/tls.h"
-#include "node/key_file.h"
-#include "node/peer.h"
 
 #define WORKERS 4
 #define SHARE_BYTES ((size_t)300000)

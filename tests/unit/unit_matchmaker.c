@@ -6,8 +6,8 @@
 #include <signal.h>
 
 #include "base/text.h"
+#include "cluster/registry.h"
 #include "crypto/random.h"
-#include "node/registry.h"
 
 #define RACERS 4
 #define RACES 3

@@ -2,7 +2,7 @@
 
 #include "base/file.h"
 #include "crypto/cipher.h"
-#include "node/log.h"
+#include "replica/log.h"
 #include "store/store.h"
 
 struct bench {

@@ -1,0 +1,45 @@
+/* The owner's commands. Each describes its outcome by adding members to the JSON object `result`.
+ * They fail with -EDOM if the settings make no sense together. */
+#pragma once
+
+#include <jansson.h>
+
+#include "config/config.h"
+
+typedef int admin_command(struct config *config, const struct keyring *keys, json_t *result);
+
+/* init.c and format.c. admin_init() makes the config and the key, and so is given neither. */
+int admin_init(struct config *config, json_t *result);
+admin_command admin_format;
+
+/* Takes f and the durability from `config` where it has them, and otherwise keeps those given.
+ * With f=0 the durability is always anchored. */
+void admin_choose_protection(const struct config *config, uint32_t *faults,
+                             enum durability *durability);
+/* Half the backups, rounded up. */
+uint32_t admin_default_faults(const struct config *config);
+
+/* rescue.c */
+admin_command admin_seal;
+admin_command admin_salvage;
+admin_command admin_configure;
+
+/* status.c */
+admin_command admin_status;
+admin_command admin_scrub;
+
+/* attestation.c. The `attest` commands need no config file and no key. */
+struct policy;
+int admin_load_policy(struct policy *policy, const struct config *config);
+int admin_attest_report(struct config *config, json_t *result);
+int admin_attest_verify(struct config *config, json_t *result);
+int admin_attest_fetch(struct config *config, json_t *result);
+admin_command admin_provision;
+
+/* describe.c */
+json_t *describe_count(uint64_t count);
+/* A string, with whatever is not UTF-8 replaced. */
+json_t *describe_text(const char *text);
+json_t *describe_hex(const uint8_t *bytes, size_t size);
+json_t *describe_record(const struct record *record);
+json_t *describe_state(const struct state *state);

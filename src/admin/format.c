@@ -1,0 +1,117 @@
+#include "admin/format.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/notice.h"
+#include "base/text.h"
+#include "io/signature.h"
+#include "store/store.h"
+
+/* A missing path there is a mistyped device. /dev/shm is an ordinary file system. */
+static bool is_device_path(const char *path)
+{
+    char directory[PATH_MAX];
+    char real[PATH_MAX + 1];
+    path_directory(directory, path);
+    if (!realpath(directory, real))
+        text_copy(real, sizeof real, directory);
+    text_append(real, sizeof real, "/");
+    return starts_with(real, "/dev/") && !starts_with(real, "/dev/shm/");
+}
+
+static int check_blank(const struct target *target)
+{
+    char found[128] = "a Rollbaccine volume";
+    int rc = header_present(target->disk);
+    if (rc == 0)
+        rc = signature_find(target->path, found, sizeof found);
+    if (rc < 0 || !found[0])
+        return rc;
+    return fail(-EEXIST, "%s: holds %s; pass --force to erase it", target->path, found);
+}
+
+int target_inspect(struct target *target, const struct config *config)
+{
+    const char *path = config->disk;
+    *target = (struct target){path, layout_for_volume(config->size_bytes / BLOCK_BYTES)};
+    struct stat status;
+    int rc = disk_open(&target->disk, path, DIRECT_OFF);
+    if (rc == -ENOENT && is_device_path(path))
+        return fail(rc, "%s: no such device", path);
+    if (rc < 0 && rc != -ENOENT)
+        return rc;
+    if (rc == -ENOENT || (stat(path, &status) == 0 && S_ISREG(status.st_mode) && !status.st_size)) {
+        disk_close(target->disk);
+        target->disk = NULL;
+        return config->size_bytes ? 0 : fail(-EDOM, "%s: has no size yet; give --size", path);
+    }
+    if (!config->force && (rc = check_blank(target)) < 0)
+        return rc;
+    uint64_t blocks = disk_blocks(target->disk);
+    if (config->size_bytes == 0)
+        target->layout = layout_for_volume(max_u64(layout_for_disk(blocks).volume_blocks, 1));
+    uint64_t needed = layout_disk_blocks(&target->layout);
+    if (blocks < needed)
+        return fail(-ENOSPC, "%s: too small: it has %s, and a volume of %s needs %" PRIu64 " bytes",
+                    path, format_size(blocks * BLOCK_BYTES).text,
+                    format_size(target->layout.volume_blocks * BLOCK_BYTES).text,
+                    needed * BLOCK_BYTES);
+    return 0;
+}
+
+static int make_file(struct target *target)
+{
+    int fd = open(target->path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    target->made = fd >= 0;
+    if (fd < 0 && errno == EEXIST)
+        fd = open(target->path, O_WRONLY | O_CLOEXEC);
+    if (fd < 0)
+        return fail_errno("cannot create %s", target->path);
+    off_t size = (off_t)(layout_disk_blocks(&target->layout) * BLOCK_BYTES);
+    int rc = 0;
+    if (lseek(fd, 0, SEEK_END) != 0)
+        rc = fail(-EBUSY, "%s: in use by another process", target->path);
+    else if (ftruncate(fd, size) < 0)
+        rc = fail_errno("%s: cannot grow to %s", target->path, format_size((uint64_t)size).text);
+    target->grown = rc == 0;
+    close(fd);
+    if (rc == 0)
+        rc = file_sync_name(target->path);
+    return rc < 0 ? rc : disk_open(&target->disk, target->path, DIRECT_OFF);
+}
+
+int target_format(struct target *target, const struct keyring *keys)
+{
+    int rc = target->disk ? signature_wipe(target->path) : make_file(target);
+    if (rc == 0)
+        rc = store_format(target->disk, keys, &target->layout);
+    if (rc < 0 && target->made)
+        unlink(target->path);
+    else if (rc < 0 && target->grown && truncate(target->path, 0) < 0)
+        notice(NOTICE_WARNING, "%s: could not be made empty again", target->path);
+    return rc;
+}
+
+void target_describe(const struct target *target, const struct keyring *keys, json_t *result)
+{
+    json_object_set_new(result, "volume", describe_hex(keys->volume_id, VOLUME_ID_BYTES));
+    json_object_set_new(result, "size_bytes",
+                        describe_count(target->layout.volume_blocks * BLOCK_BYTES));
+    json_object_set_new(result, "disk", describe_text(target->path));
+}
+
+int admin_format(struct config *config, const struct keyring *keys, json_t *result)
+{
+    struct target target;
+    int rc = target_inspect(&target, config);
+    if (rc == 0)
+        rc = target_format(&target, keys);
+    target_describe(&target, keys, result);
+    disk_close(target.disk);
+    return rc;
+}

@@ -1,0 +1,23 @@
+/* Formatting a disk, for `init` and `format`. */
+#pragma once
+
+#include "admin/admin.h"
+#include "store/layout.h"
+
+struct target {
+    const char *path;
+    struct layout layout;
+    /* NULL if the file has yet to be made. The caller closes it. */
+    struct disk *disk;
+    bool made;
+    bool grown;
+};
+
+/* Takes config->disk and checks that it may be formatted, changing nothing. Without a size in the
+ * config, the layout is the largest that fits. */
+int target_inspect(struct target *target, const struct config *config);
+
+/* Takes back a file that it made, if it fails. */
+int target_format(struct target *target, const struct keyring *keys);
+
+void target_describe(const struct target *target, const struct keyring *keys, json_t *result);

@@ -1,0 +1,257 @@
+/* `init`. It checks everything first, and takes back what it made if it fails. */
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "admin/format.h"
+#include "attest/policy.h"
+#include "base/file.h"
+#include "base/memory.h"
+#include "base/notice.h"
+#include "base/text.h"
+#include "cluster/registry.h"
+#include "config/key_file.h"
+#include "crypto/random.h"
+#include "matchmaker/file_register.h"
+
+#define CONFIG_TEXT_BYTES (64 * KIB)
+
+struct creation {
+    struct config *config;
+    struct target target;
+    struct record record;
+    struct keyring keys;
+    /* The config for attested nodes, or "". */
+    char node_path[PATH_MAX];
+    /* What to remove after a failure. */
+    const char *made[4];
+    size_t made_count;
+};
+
+uint32_t admin_default_faults(const struct config *config)
+{
+    return (config->backups.count + 1) / 2;
+}
+
+void admin_choose_protection(const struct config *config, uint32_t *faults,
+                             enum durability *durability)
+{
+    if (config_has(config, "faults"))
+        *faults = config->faults;
+    if (config_has(config, "durability"))
+        *durability = config->durability;
+    if (*faults == 0 && *durability != DURABILITY_ANCHORED) {
+        if (config_has(config, "durability"))
+            notice(NOTICE_WARNING, "with faults=0 the durability is always anchored");
+        *durability = DURABILITY_ANCHORED;
+    }
+}
+
+/* The config's path, with `suffix` in place of ".conf". */
+static int sibling_path(char path[PATH_MAX], const char *config_path, const char *suffix)
+{
+    size_t length = strlen(config_path);
+    if (length > strlen(".conf") && strcmp(config_path + length - strlen(".conf"), ".conf") == 0)
+        length -= strlen(".conf");
+    if (snprintf(path, PATH_MAX, "%.*s%s", (int)length, config_path, suffix) >= PATH_MAX)
+        return fail(-ENAMETOOLONG, "%s: the path is too long", config_path);
+    return 0;
+}
+
+static int choose_paths(struct creation *creation)
+{
+    struct config *config = creation->config;
+    int rc = config_has(config, "key") ? 0 : sibling_path(config->key_path, config->path, ".key");
+    if (rc == 0 && config->policy_path[0])
+        rc = sibling_path(creation->node_path, config->path, ".node.conf");
+    if (rc == 0 && config->matchmaker.url_count == 0) {
+        char url[MATCHMAKER_URL_BYTES] = "file:";
+        rc = sibling_path(url + strlen(url), config->path, ".record");
+        if (rc == 0)
+            rc = config_set(config, "matchmaker", url);
+    }
+    const char *paths[] = {config->path, config->key_path, creation->node_path,
+                           file_register_path(config->matchmaker.urls[0])};
+    for (size_t i = 0; rc == 0 && i < COUNT_OF(paths); i++) {
+        struct stat status;
+        if (!paths[i] || !paths[i][0])
+            continue;
+        if (lstat(paths[i], &status) == 0)
+            rc = fail(-EEXIST,
+                      "%s: exists already, and init never overwrites a config, key or "
+                      "record; choose another --config",
+                      paths[i]);
+        else if (strcmp(paths[i], config->disk) == 0)
+            rc = fail(-EDOM, "%s: cannot be the disk too", paths[i]);
+    }
+    return rc;
+}
+
+/* Files beside the config are named from there, so that the directory can be moved or copied. */
+static void add_path(char *text, const struct config *config, const char *lead, const char *path)
+{
+    size_t length = (size_t)(strrchr(config->path, '/') - config->path) + 1;
+    if (path[0])
+        text_append(text, CONFIG_TEXT_BYTES, "%s%s\n", lead,
+                    strncmp(path, config->path, length) == 0 ? path + length : path);
+}
+
+static void add_addresses(char *text, const char *key, const struct address_list *list)
+{
+    for (uint32_t i = 0; i < list->count; i++)
+        text_append(text, CONFIG_TEXT_BYTES, "%s = %s\n", key, list->addresses[i]);
+}
+
+static void compose_config(const struct config *config, bool keyless, char text[CONFIG_TEXT_BYTES])
+{
+    const struct matchmaker_settings *matchmaker = &config->matchmaker;
+    const char *use = "Every node needs a copy of this file and of the key.";
+    if (config->policy_path[0])
+        use = keyless ? "For attested nodes, whose measurement must cover this file."
+                      : "For its owner. Neither this file nor the key goes to a node.";
+    char volume[2 * VOLUME_ID_BYTES + 1];
+    format_hex(volume, config->volume_id, VOLUME_ID_BYTES);
+    text_append(text, CONFIG_TEXT_BYTES,
+                "# A Rollbaccine volume. %s\n# Relative paths start from this file's directory.\n"
+                "volume = %s\nsize = %" PRIu64 "\n",
+                use, volume, config->size_bytes);
+    if (!keyless) {
+        add_path(text, config, "key = ", config->key_path);
+        add_path(text, config, "policy = ", config->policy_path);
+        add_path(text, config, "matchmaker-ca = ", matchmaker->ca.path);
+        add_path(text, config, "matchmaker-cert = ", matchmaker->cert.path);
+        add_path(text, config, "matchmaker-key = ", matchmaker->key.path);
+    }
+    for (uint32_t i = 0; i < matchmaker->url_count; i++) {
+        const char *path = file_register_path(matchmaker->urls[i]);
+        add_path(text, config,
+                 path ? "matchmaker = file:" : "matchmaker = ", path ? path : matchmaker->urls[i]);
+    }
+    add_addresses(text, "primary", &config->primaries);
+    add_addresses(text, "backup", &config->backups);
+}
+
+/* Reads the text back first: some paths have no spelling in an INI file. */
+static int write_config(const struct config *config, const char *path, bool keyless)
+{
+    char *text = memory_new(CONFIG_TEXT_BYTES);
+    struct config *echo = memory_new(sizeof *echo);
+    compose_config(config, keyless, text);
+    config_defaults(echo);
+    text_copy(echo->path, sizeof echo->path, path);
+    int rc = config_parse(echo, (const uint8_t *)text, strlen(text));
+    if (rc < 0 || (!keyless && strcmp(echo->key_path, config->key_path) != 0) ||
+        strcmp(echo->matchmaker.urls[0], config->matchmaker.urls[0]) != 0)
+        rc = fail(-EDOM,
+                  "%s: the key's or the record's name cannot be written in a config; "
+                  "choose a plainer one",
+                  path);
+    if (rc == 0)
+        rc = file_create(path, text, strlen(text), 0644);
+    free(echo);
+    free(text);
+    return rc;
+}
+
+static int note_made(struct creation *creation, const char *path, int rc)
+{
+    if (rc == 0)
+        creation->made[creation->made_count++] = path;
+    return rc;
+}
+
+/* The disk goes last, because erasing it is the one step that cannot be taken back. */
+static int create_files(struct creation *creation)
+{
+    struct config *config = creation->config;
+    int rc =
+        note_made(creation, config->key_path, key_file_create(config->key_path, &creation->keys));
+    if (rc < 0)
+        return rc;
+    memcpy(config->volume_id, creation->keys.volume_id, VOLUME_ID_BYTES);
+    struct registry registry;
+    rc = registry_open(&registry, config, &creation->keys);
+    if (rc == 0)
+        rc = note_made(creation, config->path, write_config(config, config->path, false));
+    if (rc == 0 && creation->node_path[0])
+        rc = note_made(creation, creation->node_path,
+                       write_config(config, creation->node_path, true));
+    if (rc == 0)
+        rc = registry_create(&registry, &creation->record, false);
+    const char *record_path = file_register_path(config->matchmaker.urls[0]);
+    if (record_path)
+        note_made(creation, record_path, rc);
+    registry_release(&registry);
+    return rc == 0 && config->disk[0] ? target_format(&creation->target, &creation->keys) : rc;
+}
+
+static int create(struct creation *creation)
+{
+    char directory[PATH_MAX];
+    path_directory(directory, creation->config->path);
+    bool made_directory = mkdir(directory, 0755) == 0;
+    int rc = made_directory ? file_sync_name(directory) : 0;
+    if (rc == 0)
+        rc = create_files(creation);
+    while (rc < 0 && creation->made_count > 0)
+        unlink(creation->made[--creation->made_count]);
+    if (rc < 0 && made_directory)
+        rmdir(directory);
+    return rc;
+}
+
+static int check_settings(const struct config *config, uint32_t faults)
+{
+    if (!config->disk[0] && !(config->policy_path[0] && config->size_bytes))
+        return fail(-EDOM, "give --disk or, for attested nodes, --policy and --size");
+    if (check_backup_count(config->backups.count, faults) < 0)
+        return -EDOM;
+    struct policy *policy = memory_new(sizeof *policy);
+    int rc = config->policy_path[0] ? admin_load_policy(policy, config) : 0;
+    free(policy);
+    if (rc == 0 && config->policy_path[0] && config->primaries.count == 0 && faults > 0)
+        notice(NOTICE_WARNING,
+               "without --primary, the backups cannot hand a restarted primary the key");
+    return rc;
+}
+
+static void describe_creation(const struct creation *creation, json_t *result)
+{
+    const struct config *config = creation->config;
+    json_t *backups = json_array();
+    for (uint32_t i = 0; i < config->backups.count; i++)
+        json_array_append_new(backups, describe_text(config->backups.addresses[i]));
+    target_describe(&creation->target, &creation->keys, result);
+    json_object_update_new(
+        result, json_pack("{so so so so so so}", "record", describe_record(&creation->record),
+                          "config", describe_text(config->path), "node_config",
+                          creation->node_path[0] ? describe_text(creation->node_path) : json_null(),
+                          "key", describe_text(config->key_path), "matchmaker",
+                          describe_text(config->matchmaker.urls[0]), "backups", backups));
+}
+
+int admin_init(struct config *config, json_t *result)
+{
+    uint32_t faults = admin_default_faults(config);
+    enum durability durability = DURABILITY_DISK;
+    admin_choose_protection(config, &faults, &durability);
+    struct creation creation = {
+        config, {config->disk, layout_for_volume(config->size_bytes / BLOCK_BYTES)}};
+    int rc = check_settings(config, faults);
+    if (rc == 0)
+        rc = choose_paths(&creation);
+    if (rc == 0 && config->disk[0])
+        rc = target_inspect(&creation.target, config);
+    if (rc == 0) {
+        uint64_t blocks = creation.target.layout.volume_blocks;
+        config->size_bytes = blocks * BLOCK_BYTES;
+        creation.record = record_for_new_volume(blocks, faults, durability, random_u64());
+        rc = create(&creation);
+    }
+    if (rc == 0)
+        describe_creation(&creation, result);
+    disk_close(creation.target.disk);
+    secret_wipe(&creation.keys, sizeof creation.keys);
+    return rc;
+}

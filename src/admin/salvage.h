@@ -1,0 +1,20 @@
+/* R11: the owner's way round R4. */
+#pragma once
+
+#include "cluster/survey.h"
+
+struct salvage_report {
+    /* What the disk holds. */
+    struct state state;
+    /* If `has_record`: the record as it was found or, after a salvage, as it is now. */
+    bool has_record;
+    struct record record;
+    /* The furthest whole state on a running backup, if any. */
+    struct position furthest;
+    char furthest_address[ADDRESS_BYTES];
+};
+
+/* Reports on config->disk and, only if config->accept_rollback, seals its state as the volume's.
+ * If the record is lost, `blank` is put in its place first. */
+int salvage_run(const struct config *config, const struct keyring *keys, const struct record *blank,
+                struct salvage_report *report);

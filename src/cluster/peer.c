@@ -1,0 +1,153 @@
+#include "cluster/peer.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/text.h"
+#include "replica/chunk.h"
+
+#define OUTGOING_BYTES (FRAME_PREFIX_BYTES + FRAME_BYTES_MAX)
+#define SCRATCH_BYTES (MESSAGE_WRITES_MAX * BLOCK_BYTES)
+
+struct peer *peer_new(struct channel *channel, uint64_t volume_blocks)
+{
+    struct peer *peer = memory_new(sizeof *peer);
+    peer->channel = channel;
+    peer->volume_blocks = volume_blocks;
+    peer->heard_ms = clock_ms();
+    peer->incoming = memory_buffer(FRAME_BYTES_MAX);
+    peer->outgoing = memory_buffer(OUTGOING_BYTES);
+    return peer;
+}
+
+int peer_connect(struct peer **peer, const char *address, const struct keyring *keys,
+                 uint64_t volume_blocks, const struct patience *patience)
+{
+    struct channel *channel;
+    struct patience connecting = patience_renewed(patience, CONNECT_MS);
+    int rc = channel_connect(&channel, address, keys->channel, &connecting);
+    if (rc < 0)
+        return rc;
+    *peer = peer_new(channel, volume_blocks);
+    (*peer)->patience = connecting;
+    return 0;
+}
+
+void peer_need_scratch(struct peer *peer, const struct keyring *keys)
+{
+    if (peer->scratch)
+        return;
+    peer->scratch = memory_buffer(SCRATCH_BYTES);
+    peer->chunk = chunk_new(keys);
+}
+
+void peer_abort(struct peer *peer)
+{
+    peer->aborted = true;
+    channel_abort(peer->channel);
+}
+
+void peer_close(struct peer **peer)
+{
+    if (!*peer)
+        return;
+    channel_close((*peer)->channel);
+    memory_unmap((*peer)->incoming, FRAME_BYTES_MAX);
+    memory_unmap((*peer)->outgoing, OUTGOING_BYTES);
+    memory_unmap((*peer)->scratch, SCRATCH_BYTES);
+    chunk_free((*peer)->chunk);
+    free(*peer);
+    *peer = NULL;
+}
+
+int peer_send(struct peer *peer, const struct message *message)
+{
+    struct writer out = {.bytes = peer->outgoing + FRAME_PREFIX_BYTES, .size = FRAME_BYTES_MAX};
+    message_encode(message, &out);
+    struct patience patience = patience_renewed(&peer->patience, SLOW_REPLY_MS);
+    return channel_send(peer->channel, peer->outgoing, out.used, &patience);
+}
+
+int peer_receive(struct peer *peer, struct message *message, uint64_t timeout_ms)
+{
+    size_t size = 0;
+    /* Not a fresh patience, or a long run of short waits would never look for cancellation. */
+    peer->patience.deadline_ms = deadline_after(timeout_ms);
+    int rc = channel_receive(peer->channel, peer->incoming, &size, &peer->patience);
+    if (rc == 0)
+        rc = message_decode(message, peer->incoming, size, peer->volume_blocks);
+    if (rc < 0)
+        return rc;
+    peer->heard_ms = clock_ms();
+    if (message->type != MESSAGE_FAILURE)
+        return 0;
+    return fail(message->failure.met_damage ? -EBADMSG : -EREMOTE, "%s", message->failure.reason);
+}
+
+int peer_expect(struct peer *peer, struct message *message, enum message_type type,
+                uint64_t timeout_ms)
+{
+    int rc = peer_receive(peer, message, timeout_ms);
+    if (rc == 0 && message->type != type)
+        return fail(-EPROTO, "got a message of type %u, not %u", message->type, type);
+    return rc;
+}
+
+void peer_send_failure(struct peer *peer, int rc)
+{
+    struct message message = {.type = MESSAGE_FAILURE, .failure.met_damage = rc == -EBADMSG};
+    text_copy(message.failure.reason, REASON_BYTES, error_text());
+    peer_send(peer, &message);
+}
+
+int peer_ask(struct peer *peer, enum message_type type, uint64_t ballot,
+             const struct identity *proposer, struct report *report)
+{
+    struct message message = {.type = type, .ballot = ballot};
+    if (proposer)
+        message.proposer = *proposer;
+    int rc = peer_send(peer, &message);
+    if (rc == 0)
+        rc = peer_expect(peer, &message, MESSAGE_REPORT,
+                         type == MESSAGE_SETTLE ? SLOW_REPLY_MS : REPLY_MS);
+    if (rc == 0)
+        *report = message.report;
+    return rc;
+}
+
+static bool answers(const struct write_list *list, const struct get_message *get)
+{
+    if (list->count < get->count || list->count > get->count + get->with_zero_run)
+        return false;
+    for (uint32_t i = 0; i < get->count; i++)
+        if (list->writes[i].block != get->numbers[i] || list->writes[i].count != 1)
+            return false;
+    const struct write *zeros = &list->writes[get->count];
+    return list->count == get->count ||
+           (entry_is_zero(&zeros->entry) && zeros->block == get->numbers[get->count - 1] + 1);
+}
+
+int peer_send_get(struct peer *peer, enum message_type type, uint64_t ballot,
+                  const struct get_message *get)
+{
+    return peer_send(peer, &(struct message){.type = type, .ballot = ballot, .get = *get});
+}
+
+int peer_await_get(struct peer *peer, enum message_type type, const struct get_message *get,
+                   struct message *answer)
+{
+    bool pages = type == MESSAGE_GET_PAGES;
+    int rc = peer_expect(peer, answer, pages ? MESSAGE_PAGES : MESSAGE_BLOCKS, REPLY_MS);
+    if (rc == 0 &&
+        (pages ? answer->pages.count != get->count : !answers(&answer->blocks.list, get)))
+        return fail(-EPROTO, "the peer answered another question");
+    return rc;
+}
+
+int peer_get(struct peer *peer, enum message_type type, uint64_t ballot,
+             const struct get_message *get, struct message *answer)
+{
+    int rc = peer_send_get(peer, type, ballot, get);
+    return rc < 0 ? rc : peer_await_get(peer, type, get, answer);
+}

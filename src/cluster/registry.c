@@ -1,0 +1,144 @@
+#include "cluster/registry.h"
+
+#include <errno.h>
+
+#include "base/text.h"
+
+/* Enough for a service to elect a new leader. */
+#define CALL_MS 20000
+#define CONFLICTS_MAX 16
+
+_Static_assert(RECORD_BYTES_MAX <= sizeof(((struct register_value *)NULL)->bytes),
+               "a record fits in a register");
+
+int registry_open(struct registry *registry, const struct config *config,
+                  const struct keyring *keys)
+{
+    *registry = (struct registry){.keys = keys};
+    mutex_init(&registry->lock);
+    char volume[2 * VOLUME_ID_BYTES + 1];
+    format_hex(volume, keys->volume_id, VOLUME_ID_BYTES);
+    return matchmaker_open(&registry->matchmaker, &config->matchmaker, volume);
+}
+
+void registry_release(struct registry *registry)
+{
+    if (registry->matchmaker)
+        registry->matchmaker->close(registry->matchmaker);
+    registry->matchmaker = NULL;
+}
+
+bool registry_error_is_final(int rc)
+{
+    return rc == -ENODATA || rc == -EBADMSG || rc == -EPROTO || rc == -EKEYREJECTED ||
+           rc == -ENOLCK;
+}
+
+static int refresh(struct registry *registry, struct patience *patience)
+{
+    struct matchmaker *matchmaker = registry->matchmaker;
+    struct register_value value;
+    registry->known = false;
+    registry->version = UINT64_MAX;
+    int rc = matchmaker->read(matchmaker, &value, patience);
+    if (rc < 0)
+        return fail_context(rc, "matchmaker");
+    registry->version = value.version;
+    if (value.version == 0)
+        return fail(-ENODATA,
+                    "matchmaker %s: has no record of this volume; restore it or, if it is "
+                    "lost, see \"rollbaccine salvage\"",
+                    matchmaker->name);
+    rc = record_decode(&registry->record, registry->keys, matchmaker->pin, value.version,
+                       value.bytes, value.length);
+    registry->known = rc == 0;
+    if (rc == -EBADMSG)
+        return fail(rc,
+                    "matchmaker %s: %s. If the service was rebuilt or recovered from a disaster, "
+                    "see \"rollbaccine salvage\"",
+                    matchmaker->name, error_text());
+    return rc < 0 ? fail_context(rc, "matchmaker %s", matchmaker->name) : 0;
+}
+
+static int swap_in(struct registry *registry, const struct record *record,
+                   struct patience *patience)
+{
+    struct matchmaker *matchmaker = registry->matchmaker;
+    struct register_value value = {.version = registry->version + 1};
+    value.length =
+        record_encode(record, registry->keys, matchmaker->pin, value.version, value.bytes);
+    int rc = matchmaker_swap(matchmaker, &value, patience);
+    registry->known = rc == 0;
+    registry->version = value.version;
+    registry->record = *record;
+    return rc < 0 ? fail_context(rc, "matchmaker") : 0;
+}
+
+int registry_read(struct registry *registry, struct record *record, const struct patience *patience)
+{
+    mutex_lock(&registry->lock);
+    struct patience call = patience_renewed(patience, CALL_MS);
+    int rc = refresh(registry, &call);
+    if (rc == 0)
+        *record = registry->record;
+    mutex_unlock(&registry->lock);
+    return rc;
+}
+
+bool registry_recall(struct registry *registry, struct record *record)
+{
+    mutex_lock(&registry->lock);
+    bool known = registry->known;
+    *record = registry->record;
+    mutex_unlock(&registry->lock);
+    return known;
+}
+
+/* Fails with -ESTALE if it should be tried again on a fresh record. */
+static int try_change(struct registry *registry, const struct change *change, struct record *record,
+                      struct patience *patience)
+{
+    bool fresh = !registry->known;
+    int rc = fresh ? refresh(registry, patience) : 0;
+    if (rc < 0)
+        return rc;
+    *record = registry->record;
+    enum change_outcome outcome = change_apply(change, record);
+    if (outcome == CHANGE_TO_SWAP)
+        return swap_in(registry, record, patience);
+    /* A swap proves that what we remembered was current. No other outcome does. */
+    if (!fresh) {
+        registry->known = false;
+        return fail(-ESTALE, "matchmaker: the record keeps changing");
+    }
+    if (outcome == CHANGE_REFUSED)
+        return fail(-ENOLCK, "another process has taken ballot %" PRIu64, record->ballot);
+    return 0;
+}
+
+int registry_change(struct registry *registry, const struct change *change, struct record *record,
+                    const struct patience *patience)
+{
+    mutex_lock(&registry->lock);
+    struct patience call = patience_renewed(patience, CALL_MS);
+    int rc = -ESTALE;
+    for (unsigned attempt = 0; rc == -ESTALE && attempt < CONFLICTS_MAX; attempt++)
+        rc = try_change(registry, change, record, &call);
+    mutex_unlock(&registry->lock);
+    return rc;
+}
+
+int registry_create(struct registry *registry, const struct record *record, bool replace)
+{
+    mutex_lock(&registry->lock);
+    struct patience call = patience_for(CALL_MS);
+    int rc = refresh(registry, &call);
+    bool stored = registry->version != 0 && registry->version != UINT64_MAX;
+    if (rc == -ENODATA || (replace && stored && rc == -EBADMSG))
+        rc = swap_in(registry, record, &call);
+    else if (stored)
+        rc = fail(-EEXIST, "matchmaker %s: holds a record already, which is never overwritten",
+                  registry->matchmaker->name);
+    mutex_unlock(&registry->lock);
+    return rc;
+}

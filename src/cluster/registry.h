@@ -1,0 +1,40 @@
+/* The volume's record, read and changed through the matchmaker. Safe to use from any thread. */
+#pragma once
+
+#include "config/config.h"
+#include "protocol/change.h"
+
+struct registry {
+    struct mutex lock;
+    struct matchmaker *matchmaker;
+    const struct keyring *keys;
+    /* The record as last seen, if `known`, which saves the read before most swaps. */
+    bool known;
+    uint64_t version;
+    struct record record;
+};
+
+/* Contacts nothing. Release the registry even if this fails. */
+int registry_open(struct registry *registry, const struct config *config,
+                  const struct keyring *keys);
+void registry_release(struct registry *registry);
+
+/* The calls below try for 20 seconds at most, and less if `patience` is cancelled. */
+
+/* Fails with -ENODATA if there is no record, and -EBADMSG or -EPROTO if it cannot be used. */
+int registry_read(struct registry *registry, struct record *record,
+                  const struct patience *patience);
+
+/* Gives the record as it was last seen, if it has been. It may be out of date. */
+bool registry_recall(struct registry *registry, struct record *record);
+
+/* Fails with -ENOLCK if the change's condition does not hold. In that case and on success, `record`
+ * is the current one. After any other failure the change may have been made: ask again to learn. */
+int registry_change(struct registry *registry, const struct change *change, struct record *record,
+                    const struct patience *patience);
+
+/* Writes a record where there is none or, if `replace`, none that is authentic. */
+int registry_create(struct registry *registry, const struct record *record, bool replace);
+
+/* Whether trying again cannot help. */
+bool registry_error_is_final(int rc);

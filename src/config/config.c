@@ -1,0 +1,350 @@
+#include "config/config.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <strings.h>
+
+#include "attest/device.h"
+#include "base/file.h"
+#include "base/memory.h"
+#include "base/text.h"
+#include "net/address.h"
+#include "store/replay.h"
+#include "store/tree.h"
+
+#define KEY_BYTES_MAX 32
+#define WAIT_S_MAX UINT32_MAX
+/* The end of the year 9999. */
+#define TIME_S_MAX UINT64_C(253402300799)
+
+/* What a setter is given. Relative paths start at `directory`, or if NULL at the working one. */
+struct value {
+    const char *text;
+    const char *directory;
+    /* For the setters that serve several settings: where in the config the value goes. */
+    size_t offset;
+};
+
+static void *field_of(struct config *config, struct value value)
+{
+    return (uint8_t *)config + value.offset;
+}
+
+static int set_path(struct config *config, struct value value)
+{
+    return path_resolve(field_of(config, value), value.directory, value.text);
+}
+
+static int set_text(struct config *config, struct value value)
+{
+    return text_copy(field_of(config, value), PATH_MAX, value.text) ? 0 : fail(-EINVAL, "too long");
+}
+
+static int set_flag(struct config *config, struct value value)
+{
+    return parse_bool(value.text, field_of(config, value));
+}
+
+static int set_address(struct config *config, struct value value)
+{
+    int rc = address_check(value.text);
+    if (rc == 0)
+        text_copy(field_of(config, value), ADDRESS_BYTES, value.text);
+    return rc;
+}
+
+static int add_address(struct config *config, struct value value)
+{
+    struct address_list *list = field_of(config, value);
+    if (list->count == BACKUPS_MAX)
+        return fail(-EINVAL, "there can be at most %u", BACKUPS_MAX);
+    if (address_list_find(list, value.text) >= 0)
+        return fail(-EINVAL, "%s is listed twice", value.text);
+    int rc = address_check(value.text);
+    if (rc == 0)
+        text_copy(list->addresses[list->count++], ADDRESS_BYTES, value.text);
+    return rc;
+}
+
+static int set_volume(struct config *config, struct value value)
+{
+    return parse_hex(value.text, config->volume_id, VOLUME_ID_BYTES);
+}
+
+static int parse_size_between(const char *text, uint64_t least, uint64_t most, uint64_t *size_bytes)
+{
+    int rc = parse_size(text, size_bytes);
+    if (rc == 0 && (*size_bytes < least || *size_bytes > most))
+        return fail(-EINVAL, "%s is too %s; the limit is %s", text,
+                    *size_bytes < least ? "small" : "large",
+                    format_size(*size_bytes < least ? least : most).text);
+    return rc;
+}
+
+static int set_size(struct config *config, struct value value)
+{
+    int rc = parse_size_between(value.text, BLOCK_BYTES, VOLUME_BLOCKS_MAX * BLOCK_BYTES,
+                                &config->size_bytes);
+    if (rc == 0 && config->size_bytes % BLOCK_BYTES != 0)
+        return fail(-EINVAL, "%s is not a multiple of %zu bytes", value.text, BLOCK_BYTES);
+    return rc;
+}
+
+static int add_matchmaker(struct config *config, struct value value)
+{
+    struct matchmaker_settings *settings = &config->matchmaker;
+    if (settings->url_count == MATCHMAKER_URLS_MAX)
+        return fail(-EINVAL, "there can be at most %u", MATCHMAKER_URLS_MAX);
+    int rc =
+        matchmaker_resolve_url(settings->urls[settings->url_count], value.directory, value.text);
+    settings->url_count += rc == 0;
+    return rc;
+}
+
+static int set_direct(struct config *config, struct value value)
+{
+    bool direct = false;
+    int rc = parse_bool(value.text, &direct);
+    config->direct = direct ? DIRECT_ON : DIRECT_OFF;
+    return rc;
+}
+
+static int set_cache(struct config *config, struct value value)
+{
+    config->cache_bytes = CACHE_ALL;
+    if (strcasecmp(value.text, "all") == 0)
+        return 0;
+    /* A smaller size is raised to the least that works. */
+    return parse_size(value.text, &config->cache_bytes);
+}
+
+static int set_log(struct config *config, struct value value)
+{
+    return parse_size_between(value.text, 64 * KIB, UNSTABLE_WRITES_MAX * BLOCK_BYTES,
+                              &config->log_bytes);
+}
+
+static int set_wait(struct config *config, struct value value)
+{
+    config->wait_ms = FOREVER;
+    if (strcasecmp(value.text, "forever") == 0)
+        return 0;
+    uint64_t seconds = 0;
+    if (parse_number(value.text, WAIT_S_MAX, &seconds) < 0)
+        return fail(-EINVAL, "\"%s\" is neither a number of seconds nor \"forever\"", value.text);
+    config->wait_ms = seconds * 1000;
+    return 0;
+}
+
+static int set_scrub_rate(struct config *config, struct value value)
+{
+    return parse_size_between(value.text, 0, MIB * MIB, &config->scrub_bytes_per_s);
+}
+
+static int set_faults(struct config *config, struct value value)
+{
+    uint64_t faults = 0;
+    int rc = parse_number(value.text, FAULTS_MAX, &faults);
+    config->faults = (uint32_t)faults;
+    return rc;
+}
+
+static int set_durability(struct config *config, struct value value)
+{
+    for (unsigned mode = 0; mode < DURABILITY_COUNT; mode++) {
+        if (strcasecmp(value.text, durability_names[mode]) == 0) {
+            config->durability = (enum durability)mode;
+            return 0;
+        }
+    }
+    return fail(-EINVAL, "\"%s\" is not replicas, disk or anchored", value.text);
+}
+
+static int set_device(struct config *config, struct value value)
+{
+    return device_check_name(value.text) < 0 ? -EINVAL : set_text(config, value);
+}
+
+static int set_measurement(struct config *config, struct value value)
+{
+    return parse_hex(value.text, config->evidence.measurement, MEASUREMENT_BYTES);
+}
+
+static int set_data(struct config *config, struct value value)
+{
+    return parse_hex(value.text, config->evidence.data, REPORT_DATA_BYTES);
+}
+
+static int set_time(struct config *config, struct value value)
+{
+    return parse_number(value.text, TIME_S_MAX, &config->evidence.at_s);
+}
+
+static int set_product(struct config *config, struct value value)
+{
+    config->evidence.product = product_named(value.text);
+    if (config->evidence.product == PRODUCT_COUNT)
+        return fail(-EINVAL, "\"%s\" is not Milan, Genoa or Turin", value.text);
+    return 0;
+}
+
+enum scope {
+    ONCE,
+    REPEATED,
+    NOT_IN_FILE,
+    IN_RECORD
+};
+
+#define AT(field) offsetof(struct config, field)
+
+static const struct setting {
+    const char *key;
+    int (*set)(struct config *config, struct value value);
+    enum scope scope;
+    size_t offset;
+} settings[] = {
+    {"config", set_path, NOT_IN_FILE, AT(path)},
+    {"volume", set_volume, ONCE},
+    {"size", set_size, ONCE},
+    {"key", set_path, ONCE, AT(key_path)},
+    {"matchmaker", add_matchmaker, REPEATED},
+    {"matchmaker-ca", set_path, ONCE, AT(matchmaker.ca.path)},
+    {"matchmaker-cert", set_path, ONCE, AT(matchmaker.cert.path)},
+    {"matchmaker-key", set_path, ONCE, AT(matchmaker.key.path)},
+    {"backup", add_address, REPEATED, AT(backups)},
+    {"primary", add_address, REPEATED, AT(primaries)},
+    {"policy", set_path, ONCE, AT(policy_path)},
+    {"crl", set_path, ONCE, AT(crl_path)},
+    {"certs", set_path, ONCE, AT(certs_path)},
+    {"attest-device", set_device, ONCE, AT(attest_device)},
+    {"disk", set_path, ONCE, AT(disk)},
+    {"listen", set_address, ONCE, AT(listen)},
+    {"control", set_address, ONCE, AT(control)},
+    {"direct", set_direct, ONCE},
+    {"metadata-cache", set_cache, ONCE},
+    {"log-size", set_log, ONCE},
+    {"wait", set_wait, ONCE},
+    {"scrub-rate", set_scrub_rate, ONCE},
+    {"sync-all-writes", set_flag, ONCE, AT(sync_all_writes)},
+    {"faults", set_faults, IN_RECORD},
+    {"durability", set_durability, IN_RECORD},
+    {"force", set_flag, NOT_IN_FILE, AT(force)},
+    {"accept-possible-rollback", set_flag, NOT_IN_FILE, AT(accept_rollback)},
+    {"node", set_address, NOT_IN_FILE, AT(node)},
+    {"report", set_path, NOT_IN_FILE, AT(evidence.report_path)},
+    {"vcek", set_path, NOT_IN_FILE, AT(evidence.vcek_path)},
+    {"chain", set_path, NOT_IN_FILE, AT(evidence.chain_path)},
+    {"quote", set_path, NOT_IN_FILE, AT(evidence.quote_path)},
+    {"quote-signature", set_path, NOT_IN_FILE, AT(evidence.quote_signature_path)},
+    {"pcrs", set_path, NOT_IN_FILE, AT(evidence.pcrs_path)},
+    {"out", set_path, NOT_IN_FILE, AT(evidence.out_path)},
+    {"kds", set_text, NOT_IN_FILE, AT(evidence.kds_url)},
+    {"measurement", set_measurement, NOT_IN_FILE},
+    {"data", set_data, NOT_IN_FILE},
+    {"at", set_time, NOT_IN_FILE},
+    {"product", set_product, NOT_IN_FILE},
+};
+
+_Static_assert(COUNT_OF(settings) <= 64, "each has a bit in `given` and `in_file`");
+
+static const struct setting *find_setting(const char *key)
+{
+    char plain[KEY_BYTES_MAX];
+    if (!text_copy(plain, sizeof plain, key))
+        return NULL;
+    for (char *next = plain; *next; next++)
+        *next = (char)(*next == '_' ? '-' : tolower((unsigned char)*next));
+    for (size_t i = 0; i < COUNT_OF(settings); i++)
+        if (strcmp(plain, settings[i].key) == 0)
+            return &settings[i];
+    return NULL;
+}
+
+static uint64_t bit_of(const struct setting *setting)
+{
+    return UINT64_C(1) << (setting - settings);
+}
+
+static int apply(struct config *config, const struct setting *setting, struct value value,
+                 uint64_t *seen)
+{
+    if (setting->scope != REPEATED && (*seen & bit_of(setting)))
+        return fail(-EINVAL, "%s is given twice", setting->key);
+    *seen |= bit_of(setting);
+    int rc = setting->set(config, value);
+    return rc < 0 ? fail_context(rc, "%s", setting->key) : 0;
+}
+
+void config_defaults(struct config *config)
+{
+    *config = (struct config){
+        .path = CONFIG_DEFAULT_PATH,
+        .cache_bytes = 64 * MIB,
+        .log_bytes = 32 * MIB,
+        .wait_ms = 60000,
+        .scrub_bytes_per_s = 32 * MIB,
+        .durability = DURABILITY_DISK,
+        .evidence.product = PRODUCT_COUNT,
+    };
+}
+
+int config_set(struct config *config, const char *key, const char *value)
+{
+    const struct setting *setting = find_setting(key);
+    if (!setting)
+        return fail(-ENOKEY, "unknown setting \"%s\"", key);
+    return apply(config, setting, (struct value){value, NULL, setting->offset}, &config->given);
+}
+
+int config_set_from_file(struct config *config, const char *directory, const char *key,
+                         const char *value)
+{
+    const struct setting *setting = find_setting(key);
+    if (!setting || setting->scope == NOT_IN_FILE)
+        return fail(-ENOKEY, "unknown key \"%s\"", key);
+    if (setting->scope == IN_RECORD)
+        return fail(-ENOKEY, "\"%s\" is kept in the record; set it with \"rollbaccine configure\"",
+                    key);
+    /* A value that the caller overrides is still checked. */
+    struct config *target = config->given & bit_of(setting) ? memory_new(sizeof *config) : config;
+    int rc =
+        apply(target, setting, (struct value){value, directory, setting->offset}, &config->in_file);
+    if (target != config)
+        free(target);
+    return rc;
+}
+
+bool config_has(const struct config *config, const char *key)
+{
+    const struct setting *setting = find_setting(key);
+    ensure(setting != NULL);
+    return ((config->given | config->in_file) & bit_of(setting)) != 0;
+}
+
+void config_control_address(const struct config *config, char address[ADDRESS_BYTES])
+{
+    char volume[2 * VOLUME_ID_BYTES + 1];
+    format_hex(volume, config->volume_id, VOLUME_ID_BYTES);
+    if (config->control[0])
+        text_copy(address, ADDRESS_BYTES, config->control);
+    else
+        snprintf(address, ADDRESS_BYTES, "@rollbaccine/%s", volume);
+}
+
+int address_list_find(const struct address_list *list, const char *address)
+{
+    for (uint32_t i = 0; i < list->count; i++)
+        if (strcmp(list->addresses[i], address) == 0)
+            return (int)i;
+    return -1;
+}
+
+int check_backup_count(uint32_t backups, uint32_t faults)
+{
+    if (backups >= faults && backups <= 2 * faults)
+        return 0;
+    return fail(-EINVAL, "a volume with faults=%u takes %u to %u backups, not %u", faults, faults,
+                2 * faults, backups);
+}

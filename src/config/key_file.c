@@ -1,0 +1,61 @@
+#include "config/key_file.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <sys/stat.h>
+
+#include "base/file.h"
+#include "base/notice.h"
+#include "base/text.h"
+#include "crypto/random.h"
+
+#define KEY_TEXT_BYTES_MAX 128
+
+int key_file_create(const char *path, struct keyring *keys)
+{
+    uint8_t key[KEY_BYTES];
+    char text[2 * KEY_BYTES + 1];
+    random_bytes(key, sizeof key);
+    keyring_derive(keys, key);
+    format_hex(text, key, sizeof key);
+    text[2 * KEY_BYTES] = '\n';
+    int rc = file_create(path, text, sizeof text, 0600);
+    secret_wipe(key, sizeof key);
+    secret_wipe(text, sizeof text);
+    return rc;
+}
+
+static int read_keys(const char *path, struct keyring *keys, uint8_t *volume_key)
+{
+    uint8_t key[KEY_BYTES];
+    char text[KEY_TEXT_BYTES_MAX + 1];
+    size_t length = 0;
+    int rc = file_read(path, text, KEY_TEXT_BYTES_MAX, &length);
+    while (length > 0 && isspace((unsigned char)text[length - 1]))
+        length--;
+    text[length] = '\0';
+    if (rc == -EFBIG ||
+        (rc == 0 && (strlen(text) != length || parse_hex(text, key, sizeof key) < 0)))
+        rc = fail(-EBADMSG, "%s: not a key, which is %zu hexadecimal digits", path, 2 * KEY_BYTES);
+    if (rc == 0)
+        keyring_derive(keys, key);
+    if (rc == 0 && volume_key)
+        memcpy(volume_key, key, sizeof key);
+    secret_wipe(key, sizeof key);
+    secret_wipe(text, sizeof text);
+    return rc;
+}
+
+int key_file_load(const struct config *config, struct keyring *keys, uint8_t *volume_key)
+{
+    const char *path = config->key_path;
+    int rc = read_keys(path, keys, volume_key);
+    if (rc == 0 && memcmp(keys->volume_id, config->volume_id, VOLUME_ID_BYTES) != 0)
+        rc = fail(-EKEYREJECTED, "%s: not the key of the volume in %s", path, config->path);
+    if (rc < 0)
+        return fail(rc, "key file %s; restore it from your copy", error_text());
+    struct stat status;
+    if (stat(path, &status) == 0 && (status.st_mode & (S_IRWXG | S_IRWXO)))
+        notice(NOTICE_WARNING, "%s: other users can read this key; run chmod 600 on it", path);
+    return 0;
+}

@@ -1,0 +1,11 @@
+/* The volume key in a file: 64 hexadecimal digits. */
+#pragma once
+
+#include "config/config.h"
+
+/* Makes a random key and writes it, readable only by its owner. Never overwrites. */
+int key_file_create(const char *path, struct keyring *keys);
+
+/* Loads the config's key, and checks that it is the key of the config's volume. Unless `volume_key`
+ * is NULL, it gets the key itself. */
+int key_file_load(const struct config *config, struct keyring *keys, uint8_t *volume_key);

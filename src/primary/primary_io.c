@@ -1,0 +1,163 @@
+/* Reads and writes of any offset and length, in terms of whole blocks. */
+#include <errno.h>
+
+#include "primary/primary_private.h"
+
+/* Requests beyond this many at once wait for one to finish. */
+#define CHUNKS_MAX 256
+/* How long a read of a damaged block waits for a backup that is away. */
+#define REPAIR_WAIT_MS 30000
+
+/* The part of a request that is handled in one step: some whole blocks, or a piece of one. */
+struct piece {
+    uint64_t block;
+    uint64_t blocks;
+    size_t skip;
+    uint64_t size;
+};
+
+static struct piece next_piece(uint64_t offset, uint64_t size, uint64_t blocks_max)
+{
+    struct piece piece = {.block = offset / BLOCK_BYTES, .skip = offset % BLOCK_BYTES};
+    if (piece.skip == 0)
+        piece.blocks = min_u64(size / BLOCK_BYTES, blocks_max);
+    piece.size =
+        piece.blocks ? piece.blocks * BLOCK_BYTES : min_u64(size, BLOCK_BYTES - piece.skip);
+    return piece;
+}
+
+static int borrow_chunk(struct primary *primary, struct chunk **chunk, struct patience *patience)
+{
+    if (primary_check(primary) < 0)
+        return -EIO;
+    int rc = 0;
+    mutex_lock(&primary->pool_lock);
+    while (rc == 0 && !primary->idle_chunks && primary->chunk_count == CHUNKS_MAX)
+        if (patience_wait(patience, &primary->chunk_returned, &primary->pool_lock) < 0)
+            rc = fail(-ECANCELED, "a request gave up waiting for its turn");
+    if (rc == 0 && primary->idle_chunks) {
+        *chunk = primary->idle_chunks;
+        primary->idle_chunks = (*chunk)->next;
+    } else if (rc == 0) {
+        *chunk = chunk_new(primary->replica.keys);
+        primary->chunk_count++;
+    }
+    mutex_unlock(&primary->pool_lock);
+    return rc;
+}
+
+static void return_chunk(struct primary *primary, struct chunk *chunk)
+{
+    if (!chunk)
+        return;
+    mutex_lock(&primary->pool_lock);
+    chunk->next = primary->idle_chunks;
+    primary->idle_chunks = chunk;
+    cond_wake(&primary->chunk_returned);
+    mutex_unlock(&primary->pool_lock);
+}
+
+static int read_blocks(struct primary *primary, struct chunk *chunk, uint64_t block, uint64_t count,
+                       uint8_t *plain)
+{
+    chunk_read(chunk, &primary->replica, block, (uint32_t)count, plain);
+    if (chunk->damaged) {
+        struct patience patience = patience_renewed(&primary->caller, REPAIR_WAIT_MS);
+        repair_read(primary, chunk, plain, &patience);
+    }
+    if (!chunk->damaged)
+        return 0;
+    return fail(-EIO,
+                "%s: block %" PRIu64 " was tampered with or damaged, and no reachable node "
+                "has a good copy",
+                primary->config->disk, block + (uint64_t)__builtin_ctzll(chunk->damaged));
+}
+
+int primary_read(struct primary *primary, uint8_t *bytes, uint64_t offset, uint64_t size)
+{
+    struct patience patience = primary->caller;
+    struct chunk *chunk = NULL;
+    int rc = borrow_chunk(primary, &chunk, &patience);
+    for (uint64_t done = 0; rc == 0 && done < size;) {
+        struct piece piece = next_piece(offset + done, size - done, CHUNK_BLOCKS);
+        uint8_t whole[BLOCK_BYTES];
+        if (piece.blocks > 0)
+            rc = read_blocks(primary, chunk, piece.block, piece.blocks, bytes + done);
+        else if ((rc = read_blocks(primary, chunk, piece.block, 1, whole)) == 0)
+            memcpy(bytes + done, whole + piece.skip, piece.size);
+        done += piece.size;
+    }
+    return_chunk(primary, chunk);
+    return rc;
+}
+
+/* Returns how many blocks were appended. */
+static int write_blocks(struct primary *primary, struct chunk *chunk, uint64_t block,
+                        uint64_t count, const uint8_t *plain, struct watch *watch,
+                        struct patience *patience)
+{
+    mutex_lock(&primary->pool_lock);
+    struct nonce nonce = nonce_take(&primary->nonces, (uint32_t)count);
+    mutex_unlock(&primary->pool_lock);
+    struct write writes[CHUNK_BLOCKS];
+    for (size_t i = 0; i < count; i++, nonce.counter++) {
+        writes[i] = (struct write){.block = block + i, .count = 1};
+        block_seal(chunk->cipher, nonce, block + i, plain + i * BLOCK_BYTES,
+                   chunk->sealed + i * BLOCK_BYTES, &writes[i].entry);
+    }
+    return replica_append(&primary->replica, writes, count, chunk->sealed, watch, patience);
+}
+
+/* Read, modify, write. If any other write reaches the block in between, it starts again, so it is
+ * ordered against whole-block writes as well as against its own kind. */
+static int patch_block(struct primary *primary, struct chunk *chunk, struct piece piece,
+                       const uint8_t *bytes, struct patience *patience)
+{
+    int rc = 0;
+    while (rc == 0) {
+        uint8_t whole[BLOCK_BYTES];
+        struct watch watch;
+        replica_watch(&primary->replica, &watch, piece.block, 1);
+        rc = read_blocks(primary, chunk, piece.block, 1, whole);
+        if (bytes)
+            memcpy(whole + piece.skip, bytes, piece.size);
+        else
+            memset(whole + piece.skip, 0, piece.size);
+        if (rc == 0 && !bytes && bytes_all(whole, BLOCK_BYTES, 0))
+            rc =
+                replica_append(&primary->replica, &(struct write){.block = piece.block, .count = 1},
+                               1, NULL, &watch, patience);
+        else if (rc == 0)
+            rc = write_blocks(primary, chunk, piece.block, 1, whole, &watch, patience);
+        replica_unwatch(&primary->replica, &watch);
+    }
+    return rc;
+}
+
+int primary_write(struct primary *primary, const uint8_t *bytes, uint64_t offset, uint64_t size)
+{
+    struct patience patience = primary->caller;
+    struct chunk *chunk = NULL;
+    int rc = borrow_chunk(primary, &chunk, &patience);
+    for (uint64_t done = 0; rc >= 0 && done < size;) {
+        struct piece piece =
+            next_piece(offset + done, size - done, bytes ? CHUNK_BLOCKS : UINT64_MAX);
+        struct write zeros = {.block = piece.block, .count = piece.blocks};
+        if (piece.blocks == 0)
+            rc = patch_block(primary, chunk, piece, bytes ? bytes + done : NULL, &patience);
+        else if (bytes)
+            rc = write_blocks(primary, chunk, piece.block, piece.blocks, bytes + done, NULL,
+                              &patience);
+        else
+            rc = replica_append(&primary->replica, &zeros, 1, NULL, NULL, &patience);
+        done += piece.size;
+    }
+    return_chunk(primary, chunk);
+    return rc < 0 ? rc : 0;
+}
+
+int primary_extent(struct primary *primary, uint64_t first_block, uint64_t most, struct run *run)
+{
+    *run = replica_extent(&primary->replica, first_block, most);
+    return primary_check(primary);
+}

@@ -1,0 +1,270 @@
+/* Self-healing. A damaged block is fetched from a node that has it and appended to the log again,
+ * with the same entry and ciphertext, so the ordinary write path mends every disk. */
+#include <errno.h>
+
+#include "base/notice.h"
+#include "base/text.h"
+#include "primary/primary_private.h"
+
+#define RETRY_MAX_MS 500
+#define RECONNECT_MS 500
+#define MEND_WAIT_MS 30000
+#define COMPLAINT_INTERVAL_MS 1000
+
+/* One search for a chunk's damaged blocks. */
+struct search {
+    struct primary *primary;
+    struct chunk *chunk;
+    uint8_t *plain;
+    /* A backup that follows our ballot and has this write holds entries as fresh as ours. */
+    uint64_t index;
+    bool wants_zero_run;
+    /* How many blocks after the chunk such a backup has as zeros. */
+    uint64_t zero_run;
+};
+
+static int ask_lender(struct search *search, struct lender *lender, const char *address,
+                      struct message *answer)
+{
+    struct primary *primary = search->primary;
+    const struct chunk *chunk = search->chunk;
+    if (strcmp(lender->address, address) != 0) {
+        peer_close(&lender->peer);
+        *lender = (struct lender){0};
+        text_copy(lender->address, ADDRESS_BYTES, address);
+    }
+    struct get_message get = {.with_zero_run = search->wants_zero_run, .count = chunk->count};
+    for (uint32_t i = 0; i < chunk->count; i++)
+        get.numbers[i] = chunk->first_block + i;
+    /* A kept connection may have timed out, which is no reason to wait before making another. */
+    if (lender->peer && peer_get(lender->peer, MESSAGE_GET_BLOCKS, 0, &get, answer) == 0)
+        return 0;
+    peer_close(&lender->peer);
+    if (clock_ms() < lender->retry_ms)
+        return -EAGAIN;
+    struct patience patience = patience_until(&primary->closing, FOREVER);
+    int rc = peer_connect(&lender->peer, address, primary->replica.keys,
+                          primary->replica.layout.volume_blocks, &patience);
+    if (rc == 0)
+        rc = peer_get(lender->peer, MESSAGE_GET_BLOCKS, 0, &get, answer);
+    if (rc < 0) {
+        peer_close(&lender->peer);
+        lender->retry_ms = clock_ms() + RECONNECT_MS;
+    }
+    return rc;
+}
+
+/* Anyone's ciphertext will do if it matches our entry. Only a fresh backup's entry can stand in
+ * for one that is lost. Returns whether the backup was fresh. */
+static bool take_blocks(struct search *search, const struct blocks_message *blocks)
+{
+    struct chunk *chunk = search->chunk;
+    struct state own = replica_state(&search->primary->replica);
+    bool fresh = state_follows(&blocks->state, own.lineage, own.position.ballot) &&
+                 blocks->state.position.index >= search->index;
+    const uint8_t *data = blocks->list.data;
+    for (uint32_t i = 0; i < chunk->count; i++) {
+        const struct entry *entry = &blocks->list.writes[i].entry;
+        if (chunk_is_damaged(chunk, i) && (fresh || entry_equal(entry, &chunk->entries[i])) &&
+            block_open(chunk->cipher, chunk->first_block + i, entry, data,
+                       search->plain ? search->plain + i * BLOCK_BYTES : NULL)) {
+            chunk->damaged &= ~(UINT64_C(1) << i);
+            chunk->entries[i] = *entry;
+            if (entry_has_data(entry))
+                memcpy(chunk->sealed + i * BLOCK_BYTES, data, BLOCK_BYTES);
+        }
+        if (entry_has_data(entry))
+            data += BLOCK_BYTES;
+    }
+    if (fresh && blocks->list.count > chunk->count)
+        search->zero_run = blocks->list.writes[chunk->count].count;
+    return fresh;
+}
+
+/* Asks each backup once, those that are streaming first. Returns whether asking again could help.
+ */
+static bool ask_everyone(struct search *search)
+{
+    struct primary *primary = search->primary;
+    struct message answer;
+    bool hope = false;
+    uint32_t asked = 0;
+    mutex_lock(&primary->fetch_lock);
+    for (uint32_t turn = 0; turn < 2 * BACKUPS_MAX && search->chunk->damaged; turn++) {
+        uint32_t i = turn % BACKUPS_MAX;
+        char address[ADDRESS_BYTES];
+        mutex_lock(&primary->replica.lock);
+        text_copy(address, sizeof address, primary->links[i].address);
+        bool now = turn >= BACKUPS_MAX || primary->links[i].standing == STANDING_STREAMING;
+        mutex_unlock(&primary->replica.lock);
+        if (!address[0] || !now || (asked >> i & 1))
+            continue;
+        asked |= 1u << i;
+        hope |= ask_lender(search, &primary->lenders[i], address, &answer) < 0 ||
+                !take_blocks(search, &answer.blocks);
+    }
+    mutex_unlock(&primary->fetch_lock);
+    return hope;
+}
+
+/* Fails if patience ran out while a backup that might have the blocks was away. */
+static int fetch(struct search *search, struct patience *patience)
+{
+    struct primary *primary = search->primary;
+    mutex_lock(&primary->replica.lock);
+    search->index = primary->replica.log.head;
+    primary_hurry(primary);
+    mutex_unlock(&primary->replica.lock);
+    for (uint64_t pause_ms = 1; ask_everyone(search) && search->chunk->damaged;) {
+        int rc = primary_check(primary);
+        if (rc < 0 || (rc = patience_sleep(patience, pause_ms)) < 0)
+            return rc;
+        pause_ms = min_u64(2 * pause_ms, RETRY_MAX_MS);
+    }
+    return 0;
+}
+
+void repair_borrow(void *context, struct chunk *chunk)
+{
+    struct patience once = patience_for(0);
+    fetch(&(struct search){.primary = context, .chunk = chunk}, &once);
+}
+
+/* Appends the `chosen` blocks of the chunk, and the zeros after it, as far as nobody else has
+ * written them. The chunk's ciphertext is packed in the process. */
+static int rewrite(struct search *search, uint64_t chosen, struct watch *watch,
+                   struct patience *patience)
+{
+    struct chunk *chunk = search->chunk;
+    struct write writes[CHUNK_BLOCKS + 1];
+    size_t count = 0;
+    uint8_t *packed = chunk->sealed;
+    for (uint32_t i = 0; i < chunk->count + (search->zero_run > 0); i++) {
+        struct write write = {.block = chunk->first_block + i, .count = search->zero_run};
+        if (i < chunk->count) {
+            if (!(chosen >> i & 1))
+                continue;
+            write.count = 1;
+            write.entry = chunk->entries[i];
+        }
+        if (count == 0 || !write_extend(&writes[count - 1], &write))
+            writes[count++] = write;
+        if (entry_has_data(&write.entry)) {
+            memmove(packed, chunk->sealed + i * BLOCK_BYTES, BLOCK_BYTES);
+            packed += BLOCK_BYTES;
+        }
+    }
+    int rc =
+        replica_append(&search->primary->replica, writes, count, chunk->sealed, watch, patience);
+    return rc < 0 ? rc : 0;
+}
+
+static void report_repair(struct primary *primary, const struct chunk *chunk, uint64_t damaged)
+{
+    uint64_t repaired = damaged & ~chunk->damaged;
+    if (!damaged)
+        return;
+    mutex_lock(&primary->replica.lock);
+    primary->scrub.report.damaged_blocks += (uint64_t)__builtin_popcountll(damaged);
+    primary->scrub.report.repaired_blocks += (uint64_t)__builtin_popcountll(repaired);
+    /* Damage seldom comes alone. */
+    if (repaired)
+        scrub_soon(&primary->scrub);
+    if (repaired && clock_ms() >= primary->next_complaint_ms) {
+        primary->next_complaint_ms = clock_ms() + COMPLAINT_INTERVAL_MS;
+        notice(NOTICE_WARNING, "%s: block %" PRIu64 " failed its check; repaired from a backup",
+               primary->config->disk, chunk->first_block + (uint64_t)__builtin_ctzll(repaired));
+    }
+    mutex_unlock(&primary->replica.lock);
+}
+
+void repair_read(struct primary *primary, struct chunk *chunk, uint8_t *plain,
+                 struct patience *patience)
+{
+    struct search search = {.primary = primary, .chunk = chunk, .plain = plain};
+    struct watch watch;
+    replica_watch(&primary->replica, &watch, chunk->first_block, chunk->count);
+    /* Again, because only what is read under the watch may be written back. */
+    chunk_read(chunk, &primary->replica, chunk->first_block, chunk->count, plain);
+    uint64_t damaged = chunk->damaged;
+    if (damaged)
+        fetch(&search, patience);
+    /* A read does not wait for room in the log. The scrub will come by. */
+    struct patience none = patience_for(0);
+    rewrite(&search, damaged & ~chunk->damaged, &watch, &none);
+    replica_unwatch(&primary->replica, &watch);
+    report_repair(primary, chunk, damaged);
+}
+
+/* Writes the start of a range again, and takes that much off the range. */
+static int refresh_some(struct primary *primary, struct chunk *chunk, struct range *range,
+                        struct patience *patience)
+{
+    struct replica *replica = &primary->replica;
+    uint32_t count = (uint32_t)min_u64(range->count, CHUNK_BLOCKS);
+    uint64_t rest = range->count - count;
+    struct search search = {.primary = primary, .chunk = chunk, .wants_zero_run = rest > 0};
+    struct watch watch;
+    replica_watch(replica, &watch, range->first_block, range->count);
+    chunk_read(chunk, replica, range->first_block, count, NULL);
+    int rc = 0;
+    if (chunk->damaged) {
+        rc = fetch(&search, patience);
+    } else if (rest > 0 && entry_is_zero(&chunk->entries[count - 1])) {
+        struct run run = replica_extent(replica, range->first_block + count, rest);
+        search.zero_run = run.kind == RUN_ZERO ? run.count : 0;
+    }
+    search.zero_run = min_u64(search.zero_run, rest);
+    int appended = rewrite(&search, ~chunk->damaged, &watch, patience);
+    replica_unwatch(replica, &watch);
+
+    /* A block that someone else wrote meanwhile is as good as rewritten. */
+    uint64_t done = min_u64(count + search.zero_run, watch.touched_block + 1 - range->first_block);
+    range->first_block += done;
+    range->count -= done;
+    return rc < 0 ? rc : appended;
+}
+
+int repair_ranges(void *context, const struct wants *wants, struct patience *patience)
+{
+    struct primary *primary = context;
+    struct chunk *chunk = chunk_new(primary->replica.keys);
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && i < wants->count; i++) {
+        for (struct range range = wants->ranges[i]; rc == 0 && range.count > 0;) {
+            struct patience step = patience_renewed(patience, MEND_WAIT_MS);
+            rc = primary->closing ? -ECANCELED : refresh_some(primary, chunk, &range, &step);
+        }
+    }
+    chunk_free(chunk);
+    return rc;
+}
+
+void repair_mend_backups(void *argument)
+{
+    struct primary *primary = argument;
+    struct replica *replica = &primary->replica;
+    struct patience patience = patience_until(&primary->closing, FOREVER);
+    mutex_lock(&replica->lock);
+    for (size_t turn = 0, idle = 0; !primary->closing; turn++) {
+        struct link *link = &primary->links[turn % BACKUPS_MAX];
+        if (link->wants.count == 0) {
+            if (++idle % BACKUPS_MAX == 0)
+                cond_wait(&primary->changed, &replica->lock, FOREVER);
+            continue;
+        }
+        struct wants wants = link->wants;
+        uint64_t stream = link->streams;
+        link->wants.count = 0;
+        idle = 0;
+        mutex_unlock(&replica->lock);
+        repair_ranges(primary, &wants, &patience);
+        mutex_lock(&replica->lock);
+        if (stream == link->streams) {
+            link->answered_wants = wants.id;
+            link->answered_index = replica->log.head;
+            primary_hurry(primary);
+        }
+    }
+    mutex_unlock(&replica->lock);
+}

@@ -1,0 +1,363 @@
+#include "replica/replica.h"
+
+#include <errno.h>
+
+#include "base/notice.h"
+#include "base/text.h"
+
+#define RETRY_MS 200
+#define WRITE_BEHIND_MS 250
+#define SEND_BATCH_MAX 256
+
+/* Work on the store, done with `busy` set and without the lock. */
+struct job {
+    int (*run)(struct replica *replica, const struct job *job, uint64_t head);
+    /* If set, the job is not needed once this mark has reached `index`. */
+    const uint64_t *mark;
+    uint64_t index;
+    enum store_goal goal;
+    const struct label *label;
+    uint64_t block;
+    uint32_t levels;
+    bool sound;
+    uint64_t losses;
+};
+
+/* Lock held, and the store idle. */
+static void publish(struct replica *replica)
+{
+    struct label label = store_label(replica->store);
+    struct state *state = &replica->state;
+    replica->marks = store_marks(replica->store);
+    state->lineage = label.lineage;
+    state->damaged = label.damaged;
+    state->settled = store_checkpointed_root(replica->store, state->root) &&
+                     replica->marks.stable == replica->log.head;
+    /* A partial state keeps the position that it had before, as its floor. */
+    if (!label.partial)
+        state->position = (struct position){label.position.ballot, replica->log.head};
+    state->partial = label.partial;
+    replica_retain(replica, replica->retained);
+}
+
+int replica_open(struct replica *replica, const struct config *config, const struct keyring *keys)
+{
+    uint32_t slots = (uint32_t)(config->log_bytes / BLOCK_BYTES);
+    *replica = (struct replica){.keys = keys, .retained = UINT64_MAX};
+    replica->send_batch = (uint32_t)min_u64(SEND_BATCH_MAX, slots / 8);
+    mutex_init(&replica->lock);
+    cond_init(&replica->room);
+    cond_init(&replica->sendable);
+    cond_init(&replica->progress);
+    cond_init(&replica->work);
+
+    int rc = disk_open(&replica->disk, config->disk, config->direct);
+    if (rc == 0)
+        rc = store_open(&replica->store, replica->disk, keys, config->cache_bytes);
+    if (rc < 0)
+        return rc;
+    replica->tree = store_tree(replica->store);
+    replica->layout = *store_layout(replica->store);
+    if (replica->layout.volume_blocks * BLOCK_BYTES != config->size_bytes)
+        return fail(-EINVAL, "%s: formatted for a volume of %s, but the config says size = %s",
+                    config->disk, format_size(replica->layout.volume_blocks * BLOCK_BYTES).text,
+                    format_size(config->size_bytes).text);
+    replica->state.position = store_label(replica->store).position;
+    rc = log_init(&replica->log, slots, replica->state.position.index);
+    if (rc == 0)
+        publish(replica);
+    return rc;
+}
+
+void replica_release(struct replica *replica)
+{
+    if (replica->thread) {
+        mutex_lock(&replica->lock);
+        replica->stopping = true;
+        cond_wake(&replica->work);
+        mutex_unlock(&replica->lock);
+        thread_join(&replica->thread);
+    }
+    log_release(&replica->log);
+    store_close(replica->store);
+    disk_close(replica->disk);
+}
+
+struct state replica_state(struct replica *replica)
+{
+    mutex_lock(&replica->lock);
+    struct state state = replica->state;
+    mutex_unlock(&replica->lock);
+    return state;
+}
+
+void replica_retain(struct replica *replica, uint64_t index)
+{
+    replica->retained = index;
+    uint64_t tail = min_u64(index, replica->marks.stable);
+    if (tail > replica->log.tail) {
+        replica->log.tail = tail;
+        cond_wake(&replica->room);
+    }
+}
+
+void replica_watch(struct replica *replica, struct watch *watch, uint64_t first_block,
+                   uint64_t count)
+{
+    mutex_lock(&replica->lock);
+    *watch = (struct watch){first_block, first_block + count, replica->watches};
+    replica->watches = watch;
+    mutex_unlock(&replica->lock);
+}
+
+void replica_unwatch(struct replica *replica, struct watch *watch)
+{
+    mutex_lock(&replica->lock);
+    struct watch **link = &replica->watches;
+    while (*link != watch)
+        link = &(*link)->next;
+    *link = watch->next;
+    mutex_unlock(&replica->lock);
+}
+
+static uint64_t store_batch(const struct replica *replica)
+{
+    return replica->log.backlog.slots / 8;
+}
+
+static void append_one(struct replica *replica, struct write write, const uint8_t *data,
+                       const struct watch *own)
+{
+    write.after_flush |= replica->flushed;
+    replica->flushed = false;
+    log_append(&replica->log, &write, data);
+    for (struct watch *watch = replica->watches; watch; watch = watch->next)
+        if (watch != own && write.block + write.count > watch->first_block)
+            watch->touched_block =
+                min_u64(watch->touched_block, max_u64(write.block, watch->first_block));
+    replica->state.settled = false;
+    if (!replica->state.partial)
+        replica->state.position.index = replica->log.head;
+}
+
+static int await_room(struct replica *replica, struct patience *patience)
+{
+    while (!replica->closed && (replica->frozen || log_room(&replica->log) == 0)) {
+        cond_wake(&replica->work);
+        cond_wake(&replica->sendable);
+        int rc = patience_wait(patience, &replica->room, &replica->lock);
+        if (rc < 0)
+            return fail(rc, "gave up waiting for room in the log");
+    }
+    return replica->closed ? fail(-EIO, "the volume takes no more writes") : 0;
+}
+
+int replica_append(struct replica *replica, const struct write *writes, size_t count,
+                   const uint8_t *data, struct watch *watch, struct patience *patience)
+{
+    mutex_lock(&replica->lock);
+    int rc = 0;
+    size_t done = 0;
+    bool wake_senders = false;
+    bool wake_store = false;
+    for (; done < count && (rc = await_room(replica, patience)) == 0; done++) {
+        struct write write = writes[done];
+        if (watch && write.block >= watch->touched_block)
+            break;
+        if (watch)
+            write.count = min_u64(write.count, watch->touched_block - write.block);
+        append_one(replica, write, data, watch);
+        if (entry_has_data(&write.entry))
+            data += BLOCK_BYTES;
+        wake_senders |= replica->log.head % replica->send_batch == 0;
+        wake_store |= replica->log.head % store_batch(replica) == 0;
+    }
+    mutex_unlock(&replica->lock);
+    if (wake_senders)
+        cond_wake(&replica->sendable);
+    if (wake_store)
+        cond_wake(&replica->work);
+    return rc < 0 ? rc : (int)done;
+}
+
+static void note_outcome(struct replica *replica, int rc)
+{
+    if (rc >= 0) {
+        if (replica->problem[0])
+            notice(NOTICE_INFO, "%s: works again", disk_name(replica->disk));
+        replica->problem[0] = '\0';
+        return;
+    }
+    if (!replica->problem[0])
+        notice(NOTICE_ERROR, "%s; keeping its writes and retrying", error_text());
+    text_copy(replica->problem, sizeof replica->problem, error_text());
+    replica->retry_ms = clock_ms() + RETRY_MS;
+    replica->failures++;
+}
+
+static bool same_place(const struct label *a, const struct label *b)
+{
+    return a->lineage == b->lineage && a->partial == b->partial &&
+           position_equal(a->position, b->position);
+}
+
+void replica_send_now(struct replica *replica)
+{
+    if (replica->send_with_sync)
+        cond_wake(&replica->sendable);
+    replica->send_with_sync = false;
+}
+
+/* Lock held, but dropped while the job runs. */
+static int try_job(struct replica *replica, const struct job *job)
+{
+    uint64_t head = replica->log.head;
+    bool send = replica->send_with_sync;
+    replica->send_with_sync = false;
+    replica->busy = true;
+    mutex_unlock(&replica->lock);
+    if (send)
+        cond_wake(&replica->sendable);
+    int rc = store_recover(replica->store);
+    if (rc == 0)
+        rc = job->run(replica, job, head);
+    mutex_lock(&replica->lock);
+    /* A checkpoint can fail after the store has taken its label, and will then be finished later.
+     */
+    struct label now = store_label(replica->store);
+    if (job->label && same_place(&now, job->label) &&
+        store_marks(replica->store).stable == now.position.index) {
+        log_restart(&replica->log, now.position.index);
+        replica->state.live = !now.partial;
+    }
+    publish(replica);
+    note_outcome(replica, rc);
+    replica->busy = false;
+    cond_wake(&replica->progress);
+    return rc;
+}
+
+static int run_job(struct replica *replica, const struct job *job, struct patience *patience)
+{
+    int rc = 0;
+    mutex_lock(&replica->lock);
+    for (;;) {
+        /* A job can pass the mark and fail later, on writes that the caller is not waiting for. */
+        if (job->mark && *job->mark >= job->index) {
+            rc = 0;
+            break;
+        }
+        if (!replica->busy && (!replica->problem[0] || clock_ms() >= replica->retry_ms)) {
+            if ((rc = try_job(replica, job)) >= 0 || rc == -EMEDIUMTYPE)
+                break;
+        } else if ((rc = patience_wait(patience, &replica->progress, &replica->lock)) < 0) {
+            error_set("%s",
+                      replica->problem[0] ? replica->problem : "gave up waiting for the disk");
+            break;
+        }
+    }
+    mutex_unlock(&replica->lock);
+    return rc;
+}
+
+static int advance(struct replica *replica, const struct job *job, uint64_t head)
+{
+    return store_advance(replica->store, &replica->log.backlog, head, job->goal);
+}
+
+int replica_reach(struct replica *replica, enum store_goal goal, uint64_t index,
+                  struct patience *patience)
+{
+    const uint64_t *marks[] = {[GOAL_DURABLE] = &replica->marks.durable,
+                               [GOAL_APPLIED] = &replica->marks.applied,
+                               [GOAL_STABLE] = &replica->marks.stable};
+    struct job job = {.run = advance, .mark = marks[goal], .index = index, .goal = goal};
+    return run_job(replica, &job, patience);
+}
+
+static int checkpoint(struct replica *replica, const struct job *job, uint64_t head)
+{
+    int rc = store_advance(replica->store, &replica->log.backlog, head, GOAL_STABLE);
+    if (rc < 0)
+        return rc;
+    struct label label = job->label ? *job->label : store_label(replica->store);
+    if (job->sound && job->losses == tree_losses(replica->tree))
+        label.damaged = false;
+    return store_checkpoint(replica->store, &label);
+}
+
+static int settle(struct replica *replica, const struct job *job, uint64_t head)
+{
+    uint8_t root[HASH_BYTES];
+    bool done =
+        store_marks(replica->store).stable == head && store_checkpointed_root(replica->store, root);
+    return done ? 0 : checkpoint(replica, job, head);
+}
+
+int replica_settle(struct replica *replica, struct patience *patience)
+{
+    return run_job(replica, &(struct job){.run = settle}, patience);
+}
+
+int replica_relabel(struct replica *replica, const struct label *label, struct patience *patience)
+{
+    return run_job(replica, &(struct job){.run = checkpoint, .label = label}, patience);
+}
+
+static int mend_pages(struct replica *replica, const struct job *job, uint64_t head)
+{
+    (void)head;
+    return store_mend_pages(replica->store, job->block, job->levels);
+}
+
+int replica_mend_pages(struct replica *replica, uint64_t block, uint32_t levels,
+                       struct patience *patience)
+{
+    struct job job = {.run = mend_pages, .block = block, .levels = levels};
+    return run_job(replica, &job, patience);
+}
+
+static int conclude_scrub(struct replica *replica, const struct job *job, uint64_t head)
+{
+    int rc = store_mend_header(replica->store);
+    return rc < 0 ? rc : checkpoint(replica, job, head);
+}
+
+int replica_conclude_scrub(struct replica *replica, bool sound, uint64_t losses,
+                           struct patience *patience)
+{
+    struct job job = {.run = conclude_scrub, .sound = sound, .losses = losses};
+    return run_job(replica, &job, patience);
+}
+
+/* Works in large batches while writes keep coming, each batch's sync also making the one before
+ * it stable. When they pause, or fill the log, it finishes what there is. */
+static void write_behind(void *argument)
+{
+    struct replica *replica = argument;
+    uint64_t due_ms = clock_ms() + WRITE_BEHIND_MS;
+    mutex_lock(&replica->lock);
+    while (!replica->stopping) {
+        uint64_t head = replica->log.head;
+        bool batch_ready = head - replica->marks.applied >= store_batch(replica);
+        bool due = clock_ms() >= due_ms;
+        bool pressed = head - replica->marks.stable >= replica->log.backlog.slots / 2;
+        if (due || batch_ready)
+            due_ms = clock_ms() + WRITE_BEHIND_MS;
+        if (!batch_ready && !pressed && !(due && head > replica->marks.stable)) {
+            cond_wait(&replica->work, &replica->lock, due_ms);
+            continue;
+        }
+        mutex_unlock(&replica->lock);
+        struct patience patience = patience_for(WRITE_BEHIND_MS);
+        replica_reach(replica, batch_ready ? GOAL_APPLIED : GOAL_STABLE, head, &patience);
+        mutex_lock(&replica->lock);
+    }
+    mutex_unlock(&replica->lock);
+}
+
+int replica_start(struct replica *replica)
+{
+    disk_use_rings(replica->disk);
+    return thread_start(&replica->thread, "store", write_behind, replica);
+}

@@ -1,0 +1,101 @@
+/* A node's copy of the volume: the log, and the store that it feeds. The same on every node.
+ * Functions take the lock themselves unless they say otherwise. */
+#pragma once
+
+#include "base/error.h"
+#include "config/config.h"
+#include "protocol/message.h"
+#include "replica/log.h"
+
+/* Notices writes to a range of blocks, for those who read it in order to write it back. */
+struct watch {
+    uint64_t first_block;
+    /* The lowest block written by others since the watch began, or the end of the range. */
+    uint64_t touched_block;
+    struct watch *next;
+};
+
+struct replica {
+    const struct keyring *keys;
+    struct disk *disk;
+    struct tree *tree;
+    struct layout layout;
+
+    /* The node's one lock. It guards all below, and the state of the primary or backup. */
+    struct mutex lock;
+    struct log log;
+    struct state state;
+    struct store_marks marks;
+    struct watch *watches;
+    /* Backups still need the writes past this index. */
+    uint64_t retained;
+    /* A flush has begun since the last write. */
+    bool flushed;
+    /* Writers wait while it is frozen, and fail once it is closed. */
+    bool frozen;
+    bool closed;
+    struct cond room;
+    /* Woken when `send_batch` more writes are ready, and by whoever wants them sent sooner. */
+    struct cond sendable;
+    uint32_t send_batch;
+    /* A flush that is waiting for the store wants `sendable` woken when its sync begins. */
+    bool send_with_sync;
+
+    /* Whichever thread set `busy` has the store to itself, without the lock. */
+    struct store *store;
+    bool busy;
+    struct cond progress;
+    /* While the disk fails: why, and when to try again. */
+    char problem[REASON_BYTES];
+    uint64_t retry_ms;
+    uint64_t failures;
+
+    struct thread *thread;
+    struct cond work;
+    bool stopping;
+};
+
+/* Opens config->disk, and writes nothing to it. Release the replica even if this fails. */
+int replica_open(struct replica *replica, const struct config *config, const struct keyring *keys);
+/* Starts writing the log to the store in the background. */
+int replica_start(struct replica *replica);
+void replica_release(struct replica *replica);
+
+struct state replica_state(struct replica *replica);
+
+/* Appends writes, waiting for room. `data` is the ciphertext of those that have any, packed. With
+ * a watch, the writes must be in the order of their blocks, and it stops short of the first block
+ * that was touched. Returns how many it appended. After a failure some may have been. */
+int replica_append(struct replica *replica, const struct write *writes, size_t count,
+                   const uint8_t *data, struct watch *watch, struct patience *patience);
+
+void replica_watch(struct replica *replica, struct watch *watch, uint64_t first_block,
+                   uint64_t count);
+void replica_unwatch(struct replica *replica, struct watch *watch);
+
+/* Lock held. Lets go of the writes up to `index`, once the store has them too. */
+void replica_retain(struct replica *replica, uint64_t index);
+
+/* Lock held. Wakes the senders if a flush has left that for later. */
+void replica_send_now(struct replica *replica);
+
+/* The functions below use the store. The caller does the work if nobody else is at it, and while
+ * the disk fails it keeps trying for as long as it has patience. */
+
+int replica_reach(struct replica *replica, enum store_goal goal, uint64_t index,
+                  struct patience *patience);
+
+/* Checkpoints all writes so far, unless that is done already. */
+int replica_settle(struct replica *replica, struct patience *patience);
+
+/* Checkpoints under a new label. Nobody may append meanwhile. A whole state becomes live. */
+int replica_relabel(struct replica *replica, const struct label *label, struct patience *patience);
+
+/* For the scrub. Returns how many pages were rewritten; see store_mend_pages(). */
+int replica_mend_pages(struct replica *replica, uint64_t block, uint32_t levels,
+                       struct patience *patience);
+
+/* For the scrub. Rewrites the header and the checkpoint. If `sound`, and tree_losses() is still
+ * `losses`, the state stops being damaged. */
+int replica_conclude_scrub(struct replica *replica, bool sound, uint64_t losses,
+                           struct patience *patience);
