@@ -4,6 +4,7 @@
 
 #include <jansson.h>
 
+#include "base/error.h"
 #include "config/config.h"
 
 typedef int admin_command(struct config *config, const struct keyring *keys, json_t *result);
@@ -19,12 +20,10 @@ void admin_choose_protection(const struct config *config, uint32_t *faults,
 /* Half the backups, rounded up. */
 uint32_t admin_default_faults(const struct config *config);
 
-/* rescue.c */
+/* Each is in the file of its name. */
 admin_command admin_seal;
 admin_command admin_salvage;
 admin_command admin_configure;
-
-/* status.c */
 admin_command admin_status;
 admin_command admin_scrub;
 

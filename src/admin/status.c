@@ -1,51 +1,8 @@
-/* `status` and `scrub`: the commands that talk to every running node. */
-#include <errno.h>
-#include <stdlib.h>
-
+/* `status`: the record, every node, and what they add up to. */
 #include "admin/admin.h"
-#include "base/memory.h"
-#include "base/notice.h"
+#include "admin/view.h"
 #include "base/text.h"
-#include "cluster/registry.h"
-#include "cluster/survey.h"
-
-#define SCRUB_POLL_MS 20
-
-struct view {
-    bool has_record;
-    struct record record;
-    char record_problem[ERROR_BYTES];
-    struct candidate primary;
-    struct survey *backups;
-};
-
-static struct view *view_take(const struct config *config, const struct keyring *keys)
-{
-    struct view *view = memory_new(sizeof *view);
-    struct patience patience = patience_for(FOREVER);
-    struct registry registry;
-    view->has_record = registry_open(&registry, config, keys) == 0 &&
-                       registry_read(&registry, &view->record, &patience) == 0;
-    text_copy(view->record_problem, sizeof view->record_problem, error_text());
-    registry_release(&registry);
-
-    view->backups = survey_take(config, &config->backups, view->has_record ? &view->record : NULL,
-                                keys, &patience);
-    struct candidate *primary = &view->primary;
-    config_control_address(config, primary->address);
-    if (peer_connect(&primary->peer, primary->address, keys, config->size_bytes / BLOCK_BYTES,
-                     &patience) < 0 ||
-        peer_ask(primary->peer, MESSAGE_QUERY, 0, NULL, &primary->report) < 0)
-        candidate_dismiss(primary);
-    return view;
-}
-
-static void view_free(struct view *view)
-{
-    peer_close(&view->primary.peer);
-    survey_free(view->backups);
-    free(view);
-}
+#include "protocol/change.h"
 
 static json_t *describe_problem(const char *problem)
 {
@@ -214,68 +171,6 @@ int admin_status(struct config *config, const struct keyring *keys, json_t *resu
                   "condition", condition, "summary", describe_text(summary), "record",
                   view->has_record ? describe_record(&view->record) : json_null(), "primary",
                   describe_node(view, &view->primary), "backups", backups));
-    view_free(view);
-    return 0;
-}
-
-/* Asks, and returns how much of a pass that began after `before` is done, from 0 to 1. */
-static double poll_scrub(struct candidate *node, enum message_type type,
-                         const struct scrub_report *before, uint64_t volume_blocks)
-{
-    const struct report *report = &node->report;
-    if (!node->peer)
-        return 1;
-    int rc = peer_ask(node->peer, type, 0, NULL, &node->report);
-    if (rc == 0 && (report->state.partial || report->role == ROLE_RECOVERING || report->stopping))
-        rc = fail(-EBUSY, "it is %s", report->stopping ? "stopping" : "taking on a state");
-    if (rc < 0)
-        candidate_dismiss(node);
-    if (rc < 0 || (before && report->scrub.passes_finished > before->passes_started))
-        return 1;
-    bool begun = before && report->scrub.passes_started > before->passes_started;
-    return begun ? (double)report->scrub.next_block / (double)(volume_blocks + 1) : 0;
-}
-
-static json_t *describe_pass(const struct candidate *node, const struct scrub_report *before)
-{
-    struct scrub_report pass = node->report.scrub;
-    if (!node->peer)
-        return json_pack("{so sb so}", "address", describe_text(node->address), "scrubbed", false,
-                         "problem", describe_text(node->problem));
-    return json_pack("{so sb so so so}", "address", describe_text(node->address), "scrubbed", true,
-                     "checked_blocks", describe_count(pass.checked_blocks - before->checked_blocks),
-                     "repaired_blocks",
-                     describe_count(pass.repaired_blocks - before->repaired_blocks),
-                     "unrepaired_blocks", describe_count(pass.unrepaired_blocks));
-}
-
-int admin_scrub(struct config *config, const struct keyring *keys, json_t *result)
-{
-    struct view *view = view_take(config, keys);
-    uint64_t volume_blocks = view->backups->volume_blocks;
-    struct candidate *nodes[CANDIDATES_MAX + 1];
-    struct scrub_report before[CANDIDATES_MAX + 1] = {0};
-    size_t count = view->backups->count + 1;
-    for (size_t i = 0; i < count; i++) {
-        nodes[i] = i == 0 ? &view->primary : &view->backups->candidates[i - 1];
-        poll_scrub(nodes[i], MESSAGE_SCRUB, NULL, volume_blocks);
-        before[i] = nodes[i]->report.scrub;
-    }
-    notice_progress("scrubbing", 0);
-    for (double slowest = 0; slowest < 1;) {
-        clock_sleep_ms(SCRUB_POLL_MS);
-        slowest = 1;
-        for (size_t i = 0; i < count; i++) {
-            double done = poll_scrub(nodes[i], MESSAGE_QUERY, &before[i], volume_blocks);
-            slowest = done < slowest ? done : slowest;
-        }
-        notice_progress("scrubbing", slowest);
-    }
-    json_t *backups = json_array();
-    for (size_t i = 1; i < count; i++)
-        json_array_append_new(backups, describe_pass(nodes[i], &before[i]));
-    json_object_set_new(result, "primary", describe_pass(&view->primary, &before[0]));
-    json_object_set_new(result, "backups", backups);
     view_free(view);
     return 0;
 }

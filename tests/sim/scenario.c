@@ -2,9 +2,9 @@
  * the promises distinguish, and then holds the volume to what was promised for that way. */
 #include <errno.h>
 
-#include "admin/salvage.h"
 #include "cluster.h"
 #include "cluster/peer.h"
+#include "cluster/salvage.h"
 #include "cluster/sealer.h"
 
 #define SECOND_US UINT64_C(1000000)

@@ -1,0 +1,35 @@
+#include "admin/view.h"
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "base/text.h"
+#include "cluster/registry.h"
+
+struct view *view_take(const struct config *config, const struct keyring *keys)
+{
+    struct view *view = memory_new(sizeof *view);
+    struct patience patience = patience_for(FOREVER);
+    struct registry registry;
+    view->has_record = registry_open(&registry, config, keys) == 0 &&
+                       registry_read(&registry, &view->record, &patience) == 0;
+    text_copy(view->record_problem, sizeof view->record_problem, error_text());
+    registry_release(&registry);
+
+    view->backups = survey_take(config, &config->backups, view->has_record ? &view->record : NULL,
+                                keys, &patience);
+    struct candidate *primary = &view->primary;
+    config_control_address(config, primary->address);
+    if (peer_connect(&primary->peer, primary->address, keys, config->size_bytes / BLOCK_BYTES,
+                     &patience) < 0 ||
+        peer_ask(primary->peer, MESSAGE_QUERY, 0, NULL, &primary->report) < 0)
+        candidate_dismiss(primary);
+    return view;
+}
+
+void view_free(struct view *view)
+{
+    peer_close(&view->primary.peer);
+    survey_free(view->backups);
+    free(view);
+}

@@ -1,0 +1,16 @@
+/* What the record and every running node say, for the commands that talk to them all. */
+#pragma once
+
+#include "base/error.h"
+#include "cluster/survey.h"
+
+struct view {
+    bool has_record;
+    struct record record;
+    char record_problem[ERROR_BYTES];
+    struct candidate primary;
+    struct survey *backups;
+};
+
+struct view *view_take(const struct config *config, const struct keyring *keys);
+void view_free(struct view *view);
