@@ -74,10 +74,11 @@ static void plugin_load(void)
 static int plugin_config(const char *key, const char *value)
 {
     static const char *const keys[] = {
-        "disk",       "config",        "metadata-cache",  "direct",        "wait",
-        "log-size",   "scrub-rate",    "sync-all-writes", "key",           "listen",
-        "volume",     "certs",         "attest-device",   "backup",        "control",
-        "matchmaker", "matchmaker-ca", "matchmaker-cert", "matchmaker-key"};
+        "disk",          "config",          "metadata-cache", "direct",
+        "wait",          "log-size",        "scrub-rate",     "sync-all-writes",
+        "key",           "listen",          "volume",         "certs",
+        "attest-device", "backup",          "control",        "matchmaker",
+        "matchmaker-ca", "matchmaker-cert", "matchmaker-key", "stop-wait"};
     if (strcmp(key, "allow-remote") == 0) {
         int allowed = nbdkit_parse_bool(value);
         allow_remote = allowed == 1;
@@ -263,6 +264,7 @@ static struct nbdkit_plugin plugin = {
         "log-size=SIZE            Memory for writes on their way. Default 32M.\n"
         "direct=true|false        O_DIRECT. By default on for block devices.\n"
         "wait=SECONDS|forever     How long recovery waits for nodes. Default 60.\n"
+        "stop-wait=SECONDS        How long a stop tries to seal the volume. Default 150.\n"
         "sync-all-writes=true     Treat every write as FUA.\n"
         "scrub-rate=SIZE          Bytes a second for the background scrub. Default 32M.\n"
         "listen=HOST:PORT         Where to wait for the key, if the config names no key file.\n"

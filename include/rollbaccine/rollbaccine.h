@@ -60,8 +60,13 @@ struct rollbaccine_backup;
 int rollbaccine_backup_start(struct rollbaccine_backup **backup,
                              const struct rollbaccine_settings *settings,
                              bool (*cancelled)(void *context), void *context);
-/* Frees the backup even if it fails, which means that the volume may be left unsealed. */
+/* Waits, for up to the setting "stop-wait", until the volume can start again without this process.
+ * Frees the backup even if it fails, which means that the volume may need the other nodes' memory.
+ */
 int rollbaccine_backup_stop(struct rollbaccine_backup *backup);
+/* The same, but it gives up once `cancelled` returns true. Any thread may ask `cancelled`. */
+int rollbaccine_backup_stop_with(struct rollbaccine_backup *backup,
+                                 bool (*cancelled)(void *context), void *context);
 
 /* A volume, of which this process is the primary. */
 struct rollbaccine_volume;
@@ -76,8 +81,12 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
 /* Recovers the current state. Only after it succeeds may there be any I/O. */
 int rollbaccine_start(struct rollbaccine_volume *volume);
 
-/* Seals the volume if it was started, and frees it even if that fails. No I/O may be under way. */
+/* Seals the volume if it was started, trying for up to the setting "stop-wait", and frees it even
+ * if that fails. No I/O may be under way. */
 int rollbaccine_close(struct rollbaccine_volume *volume);
+/* The same, but it gives up once `cancelled` returns true. Any thread may ask `cancelled`. */
+int rollbaccine_close_with(struct rollbaccine_volume *volume, bool (*cancelled)(void *context),
+                           void *context);
 
 uint64_t rollbaccine_size(const struct rollbaccine_volume *volume);
 

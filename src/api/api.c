@@ -225,7 +225,13 @@ int rollbaccine_backup_start(struct rollbaccine_backup **backup,
 
 int rollbaccine_backup_stop(struct rollbaccine_backup *backup)
 {
-    int rc = backup_stop(backup->backup);
+    return rollbaccine_backup_stop_with(backup, NULL, NULL);
+}
+
+int rollbaccine_backup_stop_with(struct rollbaccine_backup *backup,
+                                 bool (*cancelled)(void *context), void *context)
+{
+    int rc = backup_stop(backup->backup, &(struct patience){FOREVER, cancelled, context});
     credentials_free(backup->credentials);
     free(backup);
     return rc;
@@ -286,7 +292,14 @@ int rollbaccine_start(struct rollbaccine_volume *volume)
 
 int rollbaccine_close(struct rollbaccine_volume *volume)
 {
-    int rc = volume->primary ? primary_close(volume->primary) : 0;
+    return rollbaccine_close_with(volume, NULL, NULL);
+}
+
+int rollbaccine_close_with(struct rollbaccine_volume *volume, bool (*cancelled)(void *context),
+                           void *context)
+{
+    struct patience interruption = {FOREVER, cancelled, context};
+    int rc = volume->primary ? primary_close(volume->primary, &interruption) : 0;
     credentials_free(volume->credentials);
     free(volume);
     return rc;

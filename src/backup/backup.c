@@ -12,7 +12,6 @@
 #include "crypto/random.h"
 
 #define DISK_WAIT_MS 5000
-#define STOP_WAIT_MS 20000
 /* Long enough for a primary whose connection just broke to come back. */
 #define RECONNECT_GRACE_MS 300
 
@@ -79,10 +78,10 @@ static bool has_primary(struct backup *backup)
     return driven;
 }
 
-static int hand_over(struct backup *backup)
+static int hand_over(struct backup *backup, const struct patience *interruption)
 {
     struct seal_request request = {backup->config, backup->replica.keys, &backup->identity};
-    struct patience patience = patience_for(STOP_WAIT_MS);
+    struct patience patience = patience_renewed(interruption, backup->config->stop_wait_ms);
     for (;;) {
         bool caught_up = await_last_writes(backup, &patience);
         if (caught_up && has_primary(backup))
@@ -104,7 +103,7 @@ static int hand_over(struct backup *backup)
     }
 }
 
-int backup_stop(struct backup *backup)
+int backup_stop(struct backup *backup, const struct patience *interruption)
 {
     scrub_stop(&backup->scrub);
     mutex_lock(&backup->replica.lock);
@@ -113,7 +112,7 @@ int backup_stop(struct backup *backup)
     mutex_unlock(&backup->replica.lock);
 
     char problem[ERROR_BYTES];
-    int rc = took_part ? hand_over(backup) : 0;
+    int rc = took_part ? hand_over(backup, interruption) : 0;
     text_copy(problem, sizeof problem, error_text());
     server_close(&backup->server);
     struct patience patience = patience_for(DISK_WAIT_MS);

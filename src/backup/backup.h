@@ -10,4 +10,4 @@ int backup_start(struct backup **backup, const struct config *config, const stru
 
 /* R10: takes the primary's last writes or, if no member hears from the primary, seals the volume.
  * Frees the backup. Fails if the last live state may have been left unsealed. */
-int backup_stop(struct backup *backup);
+int backup_stop(struct backup *backup, const struct patience *interruption);

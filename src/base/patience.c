@@ -20,6 +20,22 @@ struct patience patience_renewed(const struct patience *patience, uint64_t durat
                              0};
 }
 
+struct patience patience_for_silence(const struct patience *patience, uint64_t silence_ms)
+{
+    struct patience made =
+        patience ? patience_renewed(patience, silence_ms) : patience_for(silence_ms);
+    made.silence_ms = silence_ms;
+    return made;
+}
+
+void patience_note_progress(struct patience *patience)
+{
+    if (patience->silence_ms)
+        patience->deadline_ms = deadline_after(patience->silence_ms);
+    if (patience->progress_ms)
+        *patience->progress_ms = clock_ms();
+}
+
 int patience_check(struct patience *patience)
 {
     uint64_t now_ms = clock_ms();

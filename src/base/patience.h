@@ -11,6 +11,10 @@ struct patience {
     bool (*cancelled)(void *context);
     void *context;
     uint64_t next_poll_ms;
+    /* If not 0, each sign of progress puts the deadline this far ahead. */
+    uint64_t silence_ms;
+    /* Optional: gets the time of each sign of progress. */
+    _Atomic uint64_t *progress_ms;
 };
 
 /* A deadline `duration_ms` from now, which may be FOREVER. */
@@ -20,6 +24,13 @@ struct patience patience_for(uint64_t duration_ms);
 
 /* Cancelled by the same thing as `patience`, but with a deadline of its own. */
 struct patience patience_renewed(const struct patience *patience, uint64_t duration_ms);
+
+/* R16: as patience_renewed(), but it runs out only after `silence_ms` with no progress. `patience`
+ * may be NULL. */
+struct patience patience_for_silence(const struct patience *patience, uint64_t silence_ms);
+
+/* For whoever does the work that is being waited for, whenever some of it gets done. */
+void patience_note_progress(struct patience *patience);
 
 /* Returns 0, -ETIMEDOUT or -ECANCELED. None of these functions changes the error text, so the
  * reason for the wait survives. */

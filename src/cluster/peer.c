@@ -65,7 +65,7 @@ int peer_send(struct peer *peer, const struct message *message)
 {
     struct writer out = {.bytes = peer->outgoing + FRAME_PREFIX_BYTES, .size = FRAME_BYTES_MAX};
     message_encode(message, &out);
-    struct patience patience = patience_renewed(&peer->patience, SLOW_REPLY_MS);
+    struct patience patience = patience_for_silence(&peer->patience, SLOW_REPLY_MS);
     return channel_send(peer->channel, peer->outgoing, out.used, &patience);
 }
 
@@ -74,6 +74,8 @@ int peer_receive(struct peer *peer, struct message *message, uint64_t timeout_ms
     size_t size = 0;
     /* Not a fresh patience, or a long run of short waits would never look for cancellation. */
     peer->patience.deadline_ms = deadline_after(timeout_ms);
+    peer->patience.silence_ms = timeout_ms;
+    peer->patience.progress_ms = &peer->heard_ms;
     int rc = channel_receive(peer->channel, peer->incoming, &size, &peer->patience);
     if (rc == 0)
         rc = message_decode(message, peer->incoming, size, peer->volume_blocks);

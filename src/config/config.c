@@ -126,15 +126,16 @@ static int set_log(struct config *config, struct value value)
                               &config->log_bytes);
 }
 
-static int set_wait(struct config *config, struct value value)
+static int set_duration(struct config *config, struct value value)
 {
-    config->wait_ms = FOREVER;
+    uint64_t *duration_ms = field_of(config, value);
+    *duration_ms = FOREVER;
     if (strcasecmp(value.text, "forever") == 0)
         return 0;
     uint64_t seconds = 0;
     if (parse_number(value.text, WAIT_S_MAX, &seconds) < 0)
         return fail(-EINVAL, "\"%s\" is neither a number of seconds nor \"forever\"", value.text);
-    config->wait_ms = seconds * 1000;
+    *duration_ms = seconds * 1000;
     return 0;
 }
 
@@ -225,7 +226,8 @@ static const struct setting {
     {"direct", set_direct, ONCE},
     {"metadata-cache", set_cache, ONCE},
     {"log-size", set_log, ONCE},
-    {"wait", set_wait, ONCE},
+    {"wait", set_duration, ONCE, AT(wait_ms)},
+    {"stop-wait", set_duration, ONCE, AT(stop_wait_ms)},
     {"scrub-rate", set_scrub_rate, ONCE},
     {"sync-all-writes", set_flag, ONCE, AT(sync_all_writes)},
     {"faults", set_faults, IN_RECORD},
@@ -284,6 +286,7 @@ void config_defaults(struct config *config)
         .cache_bytes = 64 * MIB,
         .log_bytes = 32 * MIB,
         .wait_ms = 60000,
+        .stop_wait_ms = 150000,
         .scrub_bytes_per_s = 32 * MIB,
         .durability = DURABILITY_DISK,
         .evidence.product = PRODUCT_COUNT,

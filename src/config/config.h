@@ -58,6 +58,7 @@ struct config {
     uint64_t cache_bytes;
     uint64_t log_bytes;
     uint64_t wait_ms;
+    uint64_t stop_wait_ms;
     uint64_t scrub_bytes_per_s;
     bool sync_all_writes;
 

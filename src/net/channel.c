@@ -156,6 +156,8 @@ static int transfer(struct channel *channel, bool sending, uint8_t *bytes, size_
             rc = await(channel->fd, rc, patience);
         if (rc < 0)
             return rc;
+        if (moved > 0)
+            patience_note_progress(patience);
         bytes += moved;
         size -= moved;
     }

@@ -15,7 +15,8 @@ struct listener;
 int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],
                     struct patience *patience);
 
-/* One thread may send while another receives. After any failure the channel is of no more use.
+/* One thread may send while another receives. Each part of a frame that moves counts as progress
+ * to `patience`. After any failure the channel is of no more use.
  * `prefixed` is FRAME_PREFIX_BYTES of scratch space, then the frame of `size` bytes. */
 int channel_send(struct channel *channel, uint8_t *prefixed, size_t size,
                  struct patience *patience);

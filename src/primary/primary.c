@@ -10,7 +10,6 @@
 
 #define DISK_WAIT_MS 10000
 #define SETTLE_WAIT_MS 60000
-#define SEAL_WAIT_MS 15000
 #define SEAL_RETRY_MS 200
 /* At a stop, how long a member may be silent, with a connection and without, and still be awaited.
  */
@@ -254,12 +253,12 @@ static uint32_t settle_everywhere(struct primary *primary, struct change *change
     return copies;
 }
 
-static int seal(struct primary *primary)
+static int seal(struct primary *primary, const struct patience *interruption)
 {
     struct change change = {.kind = CHANGE_SEAL_OWN, .author = primary->identity};
     uint32_t copies = settle_everywhere(primary, &change);
     int rc = copies > 0 ? primary_check(primary) : -EIO;
-    struct patience patience = patience_for(SEAL_WAIT_MS);
+    struct patience patience = patience_renewed(interruption, primary->config->stop_wait_ms);
     struct record record;
     while (rc == 0 && (rc = registry_change(&primary->registry, &change, &record, &patience)) < 0 &&
            !registry_error_is_final(rc) && patience_sleep(&patience, SEAL_RETRY_MS) == 0)
@@ -284,7 +283,7 @@ static int seal(struct primary *primary)
     return 0;
 }
 
-int primary_close(struct primary *primary)
+int primary_close(struct primary *primary, const struct patience *interruption)
 {
     mutex_lock(&primary->replica.lock);
     primary->closing = true;
@@ -295,7 +294,7 @@ int primary_close(struct primary *primary)
     thread_join(&primary->mender);
     int rc = primary_check(primary);
     if (rc == 0 && primary->served)
-        rc = seal(primary);
+        rc = seal(primary, interruption);
     release(primary);
     return rc;
 }

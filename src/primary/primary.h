@@ -16,7 +16,7 @@ int primary_open(struct primary **primary, const struct config *config, const st
 int primary_start(struct primary *primary);
 
 /* Seals the volume if it was being served, and frees the primary. No I/O may be under way. */
-int primary_close(struct primary *primary);
+int primary_close(struct primary *primary, const struct patience *interruption);
 
 /* Safe to call from any thread, for any range within the volume. */
 int primary_read(struct primary *primary, uint8_t *bytes, uint64_t offset, uint64_t size);

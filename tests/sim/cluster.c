@@ -28,7 +28,7 @@ static void run_backup(void *argument)
     while (rc == 0 && !node->stop_requested)
         block_on(node, FOREVER);
     if (rc == 0)
-        rc = backup_stop(backup);
+        rc = backup_stop(backup, &(struct patience){FOREVER});
     trace("backup exits: %s", rc < 0 ? error_text() : "cleanly");
     exit_process(node, false);
 }
@@ -47,7 +47,7 @@ static void run_primary(void *argument)
     } else {
         trace("primary does not start: %s", error_text());
     }
-    if (node->primary && primary_close(node->primary) < 0)
+    if (node->primary && primary_close(node->primary, &(struct patience){FOREVER}) < 0)
         trace("primary exits: %s", error_text());
     exit_process(node, false);
 }

@@ -42,6 +42,7 @@ static const struct option {
      "tsm[:PATH], sev-guest[:PATH] or tpm[:TCTI] (default: the first present)"},
     {"wait", "SECONDS",
      "how long to wait for the key, if there is no key file (default: for ever)"},
+    {"stop-wait", "SECONDS", "how long a stop may wait while it is needed (default 150)"},
     {"out", "DIRECTORY", "where to write (default: here)"},
     {"data", "HEX", "the 64 bytes that the evidence carries"},
     {"report", "FILE", "a report, bare or in Azure's wrapping"},
@@ -100,7 +101,7 @@ static const struct verb {
      "Keeps a copy of the volume. On SIGTERM or Ctrl-C it takes the primary's last writes or, if\n"
      "the primary is gone, seals the volume.",
      {"config", "disk", "listen", "metadata-cache", "log-size", "scrub-rate", "direct", "volume",
-      "certs", "attest-device", "wait"},
+      "certs", "attest-device", "wait", "stop-wait"},
      NULL,
      NULL,
      NULL},
@@ -282,9 +283,13 @@ static int parse(const struct verb *verb, char **arguments, struct invocation *i
     return EXIT_SUCCESS;
 }
 
+/* Leaves the signal pending, so that the answer stays the same. */
 static bool is_pending(void *signals)
 {
-    return sigtimedwait(signals, NULL, &(struct timespec){0}) > 0;
+    sigset_t pending;
+    sigpending(&pending);
+    sigandset(&pending, &pending, signals);
+    return !sigisemptyset(&pending);
 }
 
 static int run_backup(const struct verb *verb, const struct invocation *invocation)
@@ -305,7 +310,7 @@ static int run_backup(const struct verb *verb, const struct invocation *invocati
         return EXIT_SUCCESS;
     if (rc == 0) {
         sigwait(&stops, &(int){0});
-        rc = rollbaccine_backup_stop(backup);
+        rc = rollbaccine_backup_stop_with(backup, is_pending, &stops);
     }
     return exit_status(verb, rc);
 }
