@@ -76,7 +76,8 @@ static int get_promise(struct session *session)
 static int send_offer(struct session *session, struct offer offer)
 {
     struct primary *primary = session->primary;
-    struct source source = {&primary->replica, repair_borrow, primary};
+    struct source source = {&primary->replica, repair_borrow, primary,
+                            offer.rough ? NULL : &offer.origin};
     if (primary->served)
         offer.strict = membership_may_heal(primary);
     mutex_unlock(session->lock);

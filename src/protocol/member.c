@@ -28,9 +28,9 @@ bool member_holds_offer(const struct state *state, const struct offer *offer, ui
         return false;
     if (state_has_root(state, origin->root))
         return true;
-    /* Roots differ where one side has lost entries. Going by position keeps the sound side sound.
-     */
-    return state->position.index == origin->position.index &&
+    /* R12: a position proves nothing against a root. Only where the origin has lost entries do the
+     * roots differ by right, and going by position then keeps the sound side sound. */
+    return origin->damaged && state->position.index == origin->position.index &&
            (state_follows(state, offer->lineage, ballot) ||
             (origin->live && state_follows(state, origin->lineage, origin->position.ballot)));
 }

@@ -302,9 +302,11 @@ static int copy(struct install *install, bool *damaged)
             return rc;
         struct state state = replica_state(install->replica);
         bool exact = memcmp(state.root, offer->origin.root, HASH_BYTES) == 0;
-        *damaged = !exact || offer->origin.damaged || install->met_damage;
-        if (exact || !install->changed)
+        *damaged = offer->origin.damaged || install->met_damage;
+        if (exact || (!install->changed && *damaged))
             return 0;
+        if (!install->changed)
+            return fail(-ESTALE, "the source no longer holds the state that it offered");
     }
     return fail(-EIO, "%s: does not keep what is written to it", disk_name(install->replica->disk));
 }

@@ -2,6 +2,16 @@
 
 #include <errno.h>
 
+/* R12: what was read after a later write would be taken under an earlier position. */
+static int send_unless_overtaken(const struct source *source, struct peer *peer,
+                                 const struct message *answer)
+{
+    if (source->offered &&
+        replica_state(source->replica).position.index != source->offered->position.index)
+        return fail(-ESTALE, "later writes overtook its copy");
+    return peer_send(peer, answer);
+}
+
 static int answer_pages(const struct source *source, struct peer *peer,
                         const struct get_message *get, struct message *answer, uint8_t *data)
 {
@@ -16,7 +26,7 @@ static int answer_pages(const struct source *source, struct peer *peer,
     }
     answer->type = MESSAGE_PAGES;
     answer->pages = (struct pages_message){get->count, data};
-    return peer_send(peer, answer);
+    return send_unless_overtaken(source, peer, answer);
 }
 
 /* A damaged block is sent as it is. Whoever asked verifies every block anyway. */
@@ -60,7 +70,7 @@ static int answer_blocks(const struct source *source, struct peer *peer,
     before.live &= state_follows(&after, before.lineage, before.position.ballot);
     answer->type = MESSAGE_BLOCKS;
     answer->blocks.state = before;
-    return peer_send(peer, answer);
+    return send_unless_overtaken(source, peer, answer);
 }
 
 int source_answer(void *context, struct peer *peer, const struct message *request)

@@ -9,6 +9,8 @@ struct source {
     /* Optional: gets a chunk's damaged blocks from elsewhere. */
     void (*borrow)(void *context, struct chunk *chunk);
     void *context;
+    /* Optional: the state that was offered. Nothing is given out once a write has followed it. */
+    const struct state *offered;
 };
 
 typedef int request_handler(void *context, struct peer *peer, const struct message *request);
