@@ -40,6 +40,8 @@ struct install {
     size_t staged_bytes;
     bool overwriting;
 
+    /* This round only looks for damage, and changes nothing. */
+    bool vetting;
     bool changed;
     bool met_damage;
     uint64_t copied_blocks;
@@ -220,6 +222,14 @@ static int compare_item(struct install *install, uint32_t level, struct write th
     int rc = entry_is_lost(&theirs.entry) ? meet_damage(install, theirs.block) : 0;
     if (rc < 0 || entry_equal(&theirs.entry, ours))
         return rc;
+    /* R13. Keeping an entry that may be stale would be a rollback, so the whole state is refused.
+     */
+    if (entry_is_lost(&theirs.entry) && entry_has_data(ours))
+        return fail(-EBADMSG,
+                    "the source has lost block %" PRIu64 ", and %s may hold the last good copy",
+                    theirs.block, disk_name(install->replica->disk));
+    if (install->vetting && (level == 0 || !entry_has_data(&theirs.entry)))
+        return 0;
     if (!entry_has_data(&theirs.entry))
         return stage(install, theirs, NULL);
     if (level > 0) {
@@ -296,6 +306,12 @@ static int copy_round(struct install *install)
 static int copy(struct install *install, bool *damaged)
 {
     const struct offer *offer = &install->request->offer;
+    struct state before = replica_state(install->replica);
+    install->vetting = !before.partial && before.position.ballot > 0;
+    int vetted = install->vetting ? copy_round(install) : 0;
+    install->vetting = false;
+    if (vetted < 0)
+        return vetted;
     for (unsigned round = 0; round < ROUNDS_MAX; round++) {
         int rc = copy_round(install);
         if (rc < 0 || offer->rough)
