@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "store/sector.h"
 
 #define EXTENT_WAIT_MS 5000
 #define EXTENT_STEPS_MAX 4096
@@ -59,8 +60,12 @@ static void read_store(struct chunk *chunk, struct replica *replica, uint32_t fr
                                 layout_data_block(&replica->layout, chunk->first_block + i),
                                 chunk->sealed + i * BLOCK_BYTES, CHUNK_BLOCKS);
     }
-    /* A read that fails is no different from one that lies: the tags decide. */
-    disk_read(replica->disk, requests, count);
+    /* A read that fails is no different from one that lies: the tags decide. Each block that
+     * fails is then read alone, so a bad sector costs its neighbours nothing. */
+    if (to - from == 1 && count == 1)
+        sector_read(replica->disk, requests[0].block, 1, requests[0].data);
+    else
+        disk_read(replica->disk, requests, count);
 }
 
 static void read_once(struct chunk *chunk, struct replica *replica, uint32_t from, uint32_t to,

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/codec.h"
+#include "store/sector.h"
 
 #define SLOTS 2
 
@@ -23,7 +24,7 @@ int checkpoint_load(struct checkpoint *checkpoint, struct disk *disk, const stru
                     const struct keyring *keys)
 {
     _Alignas(BLOCK_BYTES) uint8_t slots[SLOTS * BLOCK_BYTES];
-    int rc = disk_read_at(disk, CHECKPOINT_BLOCK, SLOTS, slots);
+    int rc = sector_read_noting(disk, CHECKPOINT_BLOCK, SLOTS, slots, "one of the checkpoints");
     if (rc < 0)
         return rc;
     *checkpoint = (struct checkpoint){.label.partial = true};

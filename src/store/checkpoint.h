@@ -22,7 +22,8 @@ struct checkpoint {
     uint8_t journal_seed[HASH_BYTES];
 };
 
-/* Takes the newer of the authentic slots. If there is none, gives the empty tree, partial. */
+/* Takes the newer of the slots that are readable and authentic. If there is none, gives the empty
+ * tree, partial. */
 int checkpoint_load(struct checkpoint *checkpoint, struct disk *disk, const struct header *header,
                     const struct keyring *keys);
 

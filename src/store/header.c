@@ -5,6 +5,7 @@
 
 #include "base/codec.h"
 #include "base/text.h"
+#include "store/sector.h"
 
 #define MAGIC_BYTES 16
 #define FORMAT_VERSION 1
@@ -64,9 +65,9 @@ static int load_copy(struct header *header, struct disk *disk, const struct keyr
                      unsigned copy)
 {
     _Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];
-    int rc = disk_read_at(disk, copy_block(disk, copy), 1, block);
-    if (rc < 0)
-        return rc;
+    int rc = sector_read(disk, copy_block(disk, copy), 1, block);
+    if (rc != 0)
+        return rc < 0 ? rc : fail(-EIO, "%s: cannot read its header", disk_name(disk));
     rc = header_decode(header, keys, block);
     return rc < 0 ? fail_context(rc, "%s", disk_name(disk)) : 0;
 }
@@ -110,11 +111,20 @@ int header_mend(const struct header *header, struct disk *disk, const struct key
     return mended;
 }
 
+bool header_end_moved(const struct header *header, struct disk *disk, const struct keyring *keys)
+{
+    _Alignas(BLOCK_BYTES) uint8_t last[BLOCK_BYTES];
+    return disk_blocks(disk) > layout_disk_blocks(&header->layout) &&
+           sector_read(disk, copy_block(disk, 1), 1, last) == 0 &&
+           memcmp(last, magic, MAGIC_BYTES) != 0 &&
+           memcmp(last + MAGIC_BYTES, keys->volume_id, VOLUME_ID_BYTES) != 0;
+}
+
 int header_present(struct disk *disk)
 {
     _Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];
     for (unsigned copy = 0; copy < min_u64(COPIES, disk_blocks(disk)); copy++) {
-        int rc = disk_read_at(disk, copy_block(disk, copy), 1, block);
+        int rc = sector_read(disk, copy_block(disk, copy), 1, block);
         if (rc < 0)
             return rc;
         if (memcmp(block, magic, MAGIC_BYTES) == 0)

@@ -25,5 +25,9 @@ int header_load(struct header *header, struct disk *disk, const struct keyring *
 /* Rewrites each copy that differs, without syncing. Returns how many did. */
 int header_mend(const struct header *header, struct disk *disk, const struct keyring *keys);
 
+/* Whether the disk seems to have been enlarged: it has room to spare, and its last block reads well
+ * but bears no trace of a header. */
+bool header_end_moved(const struct header *header, struct disk *disk, const struct keyring *keys);
+
 /* Returns 1 if either end of the disk is labelled for any volume, and 0 if not. */
 int header_present(struct disk *disk);

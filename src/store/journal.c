@@ -1,6 +1,7 @@
 #include "store/journal.h"
 
 #include "base/memory.h"
+#include "store/sector.h"
 
 #define RECORD_MAGIC UINT32_C(0x4c4e524a) /* "JRNL" */
 #define RECORD_FIELDS_BYTES ((size_t)25)
@@ -91,7 +92,7 @@ int journal_read(struct journal *journal, struct journal_cursor *cursor, struct 
     uint64_t start = JOURNAL_BLOCK + cursor->used_blocks;
     if (room == 0)
         return 0;
-    int rc = disk_read_at(journal->disk, start, 1, journal->buffer);
+    int rc = sector_read_noting(journal->disk, start, 1, journal->buffer, "the journal");
     if (rc < 0)
         return rc;
     struct reader in = {.bytes = journal->buffer, .size = BUFFER_BYTES};
@@ -105,7 +106,8 @@ int journal_read(struct journal *journal, struct journal_cursor *cursor, struct 
 
     uint32_t blocks = record_blocks(batch->count);
     if (blocks > 1)
-        rc = disk_read_at(journal->disk, start + 1, blocks - 1, journal->buffer + BLOCK_BYTES);
+        rc = sector_read_noting(journal->disk, start + 1, blocks - 1, journal->buffer + BLOCK_BYTES,
+                                "the journal");
     if (rc < 0)
         return rc;
     if (!mac_verify(journal->keys->journal, cursor->chain, journal->buffer,

@@ -46,7 +46,8 @@ uint32_t journal_blocks_for(const struct batch *batch);
 int journal_append(struct journal *journal, struct journal_cursor *cursor,
                    const struct batch *batch, const struct write *writes, const uint8_t *data);
 
-/* Returns 1 and moves the cursor past the record, or 0 where the chain ends. Carried data starts
- * at the disk's block `data_block`, packed in the order of the writes that have any. */
+/* Returns 1 and moves the cursor past the record, or 0 where the chain ends, as it does at a bad
+ * sector. Carried data starts at the disk's block `data_block`, packed in the order of the writes
+ * that have any. */
 int journal_read(struct journal *journal, struct journal_cursor *cursor, struct batch *batch,
                  struct write writes[BATCH_WRITES_MAX], uint64_t *data_block);

@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "crypto/cipher.h"
+#include "store/sector.h"
 
 /* Reads the records in order, for as long as each continues the last. */
 struct scan {
@@ -101,7 +102,8 @@ void sort_versions(struct block_version *versions, size_t count)
 }
 
 /* Goes through each block's versions from the newest. Once one is found in place, the older ones
- * count as present too: they were overwritten, not lost. */
+ * count as present too: they were overwritten, not lost. What cannot be read is not present, so
+ * the disk never claims a write that it cannot show. */
 static int find_present(struct replay *replay, struct journal *journal, struct cipher *cipher,
                         const struct block_version *versions, size_t count)
 {
@@ -115,7 +117,7 @@ static int find_present(struct replay *replay, struct journal *journal, struct c
         if (i + 1 == count || versions[i + 1].block != block) {
             found = false;
             int rc =
-                disk_read_at(journal->disk, layout_data_block(&journal->layout, block), 1, placed);
+                sector_read(journal->disk, layout_data_block(&journal->layout, block), 1, placed);
             if (rc < 0)
                 return rc;
         }
@@ -124,7 +126,7 @@ static int find_present(struct replay *replay, struct journal *journal, struct c
         doubtful->present = found;
         if (found || doubtful->journal_block == 0)
             continue;
-        int rc = disk_read_at(journal->disk, doubtful->journal_block, 1, carried);
+        int rc = sector_read(journal->disk, doubtful->journal_block, 1, carried);
         if (rc < 0)
             return rc;
         doubtful->present = block_open(cipher, block, entry, carried, NULL);
@@ -173,12 +175,16 @@ int replay_plan(struct replay *replay, struct journal *journal, const struct che
     return rc;
 }
 
+/* If the journal's copy has become unreadable since the plan, the write keeps its entry, by which
+ * another node's copy can be verified. */
 static int restore(struct journal *journal, const struct doubtful_write *doubtful)
 {
     _Alignas(BLOCK_BYTES) uint8_t data[BLOCK_BYTES];
     uint64_t place = layout_data_block(&journal->layout, doubtful->write.block);
-    int rc = disk_read_at(journal->disk, doubtful->journal_block, 1, data);
-    return rc < 0 ? rc : disk_write_at(journal->disk, place, 1, data);
+    int rc = sector_read(journal->disk, doubtful->journal_block, 1, data);
+    if (rc != 0)
+        return rc < 0 ? rc : 0;
+    return disk_write_at(journal->disk, place, 1, data);
 }
 
 int replay_run(const struct replay *replay, struct journal *journal,

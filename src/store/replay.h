@@ -39,7 +39,8 @@ int replay_plan(struct replay *replay, struct journal *journal,
 
 typedef int replay_visitor(void *context, const struct write *write);
 
-/* Puts journalled data in place, and calls `visit` for each write that survives, in order. */
+/* Puts journalled data in place, and calls `visit` for each write that survives, in order. After
+ * a failure it can be run again from the start. */
 int replay_run(const struct replay *replay, struct journal *journal,
                const struct checkpoint *checkpoint, replay_visitor *visit, void *context);
 

@@ -72,7 +72,7 @@ int store_open(struct store **store, struct disk *disk, const struct keyring *ke
     if (rc == 0)
         rc = checkpoint_load(&opened->checkpoint, disk, &opened->header, keys);
     if (rc == 0)
-        rc = tree_open(&opened->tree, disk, layout, opened->checkpoint.root, cache_bytes);
+        rc = tree_open(&opened->tree, disk, keys, layout, opened->checkpoint.root, cache_bytes);
     if (rc == 0) {
         journal_init(&opened->journal, disk, keys, layout);
         rc = replay_plan(&opened->replay, &opened->journal, &opened->checkpoint);
@@ -99,6 +99,11 @@ void store_close(struct store *store)
 const struct layout *store_layout(const struct store *store)
 {
     return &store->header.layout;
+}
+
+const uint8_t *store_disk_id(const struct store *store)
+{
+    return store->header.disk_id;
 }
 
 struct tree *store_tree(const struct store *store)
@@ -204,19 +209,30 @@ int store_checkpoint(struct store *store, const struct label *label)
     return finish_commit(store);
 }
 
+static int mend_header(struct store *store, bool enlarged)
+{
+    const char *name = disk_name(store->disk);
+    int mended = header_mend(&store->header, store->disk, store->keys);
+    if (mended > 0 && enlarged)
+        notice(NOTICE_INFO,
+               "%s: has been enlarged, so the header's second copy is now at its new end; the "
+               "volume keeps its size",
+               name);
+    if (mended > (enlarged ? 1 : 0))
+        notice(NOTICE_WARNING, "%s: rewrote a damaged copy of the header", name);
+    return mended;
+}
+
 int store_mend_header(struct store *store)
 {
-    int mended = header_mend(&store->header, store->disk, store->keys);
-    if (mended > 0)
-        notice(NOTICE_WARNING, "%s: rewrote a damaged copy of the header", disk_name(store->disk));
-    return mended;
+    return mend_header(store, false);
 }
 
 int store_recover(struct store *store)
 {
     if (store->recovered)
         return finish_commit(store);
-    int rc = store_mend_header(store);
+    int rc = mend_header(store, header_end_moved(&store->header, store->disk, store->keys));
     if (rc >= 0 && store->replay.needed)
         rc = replay_run(&store->replay, &store->journal, &store->checkpoint, update_tree, store);
     /* A fresh journal seed, even if nothing was replayed: a record that was torn, or that follows

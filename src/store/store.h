@@ -1,7 +1,8 @@
 /* One node's disk: turns a sequence of writes into a state that survives a crash.
  *
- * One thread at a time may call these functions. Meanwhile any thread may use store_layout() and
- * the tree's reading functions. Every failure leaves the store ready to try again. */
+ * One thread at a time may call these functions. Meanwhile any thread may use store_layout(),
+ * store_disk_id() and the tree's reading functions. Every failure leaves the store ready to try
+ * again. */
 #pragma once
 
 #include "store/checkpoint.h"
@@ -42,6 +43,8 @@ int store_open(struct store **store, struct disk *disk, const struct keyring *ke
 void store_close(struct store *store);
 
 const struct layout *store_layout(const struct store *store);
+/* HASH_BYTES, random at each format. */
+const uint8_t *store_disk_id(const struct store *store);
 struct tree *store_tree(const struct store *store);
 struct store_marks store_marks(const struct store *store);
 
@@ -62,7 +65,7 @@ int store_advance(struct store *store, const struct backlog *backlog, uint64_t i
 /* Checkpoints a store whose writes are all stable. Its marks restart at the label's index. */
 int store_checkpoint(struct store *store, const struct label *label);
 
-/* Rewrites from memory the pages over `block` that the disk has damaged, up to `levels` of them
+/* Rewrites the pages over `block` that the disk has damaged, up to `levels` of them
  * from the leaf. Returns how many; they are safe after the next checkpoint. */
 int store_mend_pages(struct store *store, uint64_t block, uint32_t levels);
 

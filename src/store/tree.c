@@ -5,7 +5,9 @@
 
 #include "base/memory.h"
 #include "base/thread.h"
+#include "store/page.h"
 #include "store/page_cache.h"
+#include "store/rescue.h"
 
 #define DIRTY_PAGES_MAX 16384u
 #define WRITE_BATCH_PAGES 64u
@@ -13,6 +15,7 @@
 struct tree {
     struct disk *disk;
     struct layout layout;
+    struct rescue rescue;
     struct mutex lock;
     struct page_cache cache;
     /* Stands above the root page, so that the root is no special case. Its first item is the
@@ -43,12 +46,19 @@ struct place {
     bool unreadable;
 };
 
-int tree_open(struct tree **tree, struct disk *disk, const struct layout *layout,
-              const uint8_t root[HASH_BYTES], uint64_t cache_bytes)
+/* Why a page is wanted. A write gives up a page that cannot be had, and so tries harder. */
+enum purpose {
+    FOR_READING,
+    FOR_WRITING
+};
+
+int tree_open(struct tree **tree, struct disk *disk, const struct keyring *keys,
+              const struct layout *layout, const uint8_t root[HASH_BYTES], uint64_t cache_bytes)
 {
     struct tree *opened = memory_new(sizeof *opened);
     opened->disk = disk;
     opened->layout = *layout;
+    rescue_init(&opened->rescue, disk, keys, layout);
     mutex_init(&opened->lock);
     opened->top = (struct frame){.id.level = TREE_LEVELS, .page = opened->top_page};
     memcpy(opened->top_page, root, HASH_BYTES);
@@ -83,6 +93,11 @@ void tree_close(struct tree *tree)
     free(tree);
 }
 
+void tree_set_supplier(struct tree *tree, page_supplier *supply, void *context)
+{
+    rescue_set_supplier(&tree->rescue, supply, context);
+}
+
 static uint8_t *item_for(const struct frame *frame, uint64_t block)
 {
     return frame->page + block / item_span(frame->id.level) % TREE_FANOUT * HASH_BYTES;
@@ -93,64 +108,48 @@ static uint8_t *hash_of(const struct frame *frame)
     return item_for(frame->parent, page_first_block(frame->id));
 }
 
-static bool is_fill(const uint8_t *bytes, size_t size)
+/* The frame under which a load may put its page, or NULL if the tree has changed under the load. */
+static struct frame *parent_for(struct tree *tree, struct page_id id,
+                                const uint8_t expected[HASH_BYTES], uint64_t write_outs)
 {
-    return (bytes[0] == ZERO_FILL || bytes[0] == LOST_FILL) && bytes_all(bytes, size, bytes[0]);
-}
-
-/* What lies past the end of the volume is always zero, even under a lost page. */
-static size_t bytes_inside(const struct tree *tree, struct page_id id)
-{
-    uint64_t blocks = tree->layout.volume_blocks - page_first_block(id);
-    return min_u64(divide_up(blocks, item_span(id.level)), TREE_FANOUT) * HASH_BYTES;
-}
-
-static void fill_page(const struct tree *tree, struct page_id id, uint8_t fill, uint8_t *page)
-{
-    size_t inside = bytes_inside(tree, id);
-    memset(page, fill, inside);
-    memset(page + inside, ZERO_FILL, BLOCK_BYTES - inside);
-}
-
-/* Returns which slot has this hash, -EBADMSG if neither does, or -EIO. */
-static int read_slots(struct tree *tree, struct page_id id, const uint8_t expected[HASH_BYTES],
-                      uint8_t slots[2 * BLOCK_BYTES])
-{
-    if (disk_read_at(tree->disk, layout_page_block(&tree->layout, id), 2, slots) < 0)
-        return -EIO;
-    for (unsigned slot = 0; slot < 2; slot++) {
-        uint8_t hash[HASH_BYTES];
-        hash_bytes(slots + slot * BLOCK_BYTES, BLOCK_BYTES, hash);
-        if (memcmp(hash, expected, HASH_BYTES) == 0)
-            return (int)slot;
-    }
-    return -EBADMSG;
-}
-
-/* Brings one page into the cache, without the lock while the disk works. Returns 0 also when the
- * tree changed meanwhile: the caller walks down again either way. */
-static int load(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BYTES])
-{
-    _Alignas(BLOCK_BYTES) uint8_t slots[2 * BLOCK_BYTES];
-    uint8_t expected[HASH_BYTES];
-    memcpy(expected, hash, HASH_BYTES);
-    uint64_t write_outs = tree->write_outs;
-    mutex_unlock(&tree->lock);
-    int slot = read_slots(tree, id, expected, slots);
-    mutex_lock(&tree->lock);
-
     uint64_t block = page_first_block(id);
     struct frame *parent = id.level + 1 == TREE_LEVELS
                                ? &tree->top
                                : page_cache_find(&tree->cache, page_over(block, id.level + 1));
-    if (write_outs != tree->write_outs || !parent || page_cache_find(&tree->cache, id) ||
-        memcmp(item_for(parent, block), expected, HASH_BYTES) != 0)
-        return 0;
-    if (slot < 0)
-        return slot;
+    if (write_outs != tree->write_outs || !parent || page_cache_find(&tree->cache, id))
+        return NULL;
+    return hash_equal(item_for(parent, block), expected) ? parent : NULL;
+}
+
+/* Brings one page into the cache, without the lock while the disk or the supplier works. Returns 0
+ * also when the tree changed meanwhile: the caller walks down again either way. */
+static int load(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BYTES],
+                enum purpose purpose)
+{
+    if (purpose == FOR_READING && rescue_is_futile(&tree->rescue, id, hash))
+        return -EAGAIN;
+    uint8_t page[BLOCK_BYTES];
+    uint8_t expected[HASH_BYTES];
+    uint8_t slot;
+    memcpy(expected, hash, HASH_BYTES);
+    uint64_t write_outs = tree->write_outs;
+    mutex_unlock(&tree->lock);
+    int rc = page_read(tree->disk, &tree->layout, id, expected, page, &slot);
+    if (rc == 0)
+        rescue_forget(&tree->rescue, id, expected);
+    mutex_lock(&tree->lock);
+
+    if (rc == -EBADMSG && parent_for(tree, id, expected, write_outs)) {
+        mutex_unlock(&tree->lock);
+        rc = rescue_page(&tree->rescue, id, expected, purpose == FOR_WRITING, page);
+        mutex_lock(&tree->lock);
+    }
+    struct frame *parent = parent_for(tree, id, expected, write_outs);
+    if (!parent || rc < 0)
+        return parent ? rc : 0;
     struct frame *frame = page_cache_add(&tree->cache, id, parent);
-    memcpy(frame->page, slots + (size_t)slot * BLOCK_BYTES, BLOCK_BYTES);
-    frame->slot = (uint8_t)slot;
+    memcpy(frame->page, page, BLOCK_BYTES);
+    frame->slot = slot;
     return 0;
 }
 
@@ -165,7 +164,8 @@ static struct frame *lowest_cached(struct tree *tree, uint64_t block, uint32_t l
 }
 
 /* Walks down to the page of `level` over `block`. The lock is held, but may be dropped. */
-static int walk(struct tree *tree, uint64_t block, uint32_t level, struct place *place)
+static int walk(struct tree *tree, uint64_t block, uint32_t level, enum purpose purpose,
+                struct place *place)
 {
     for (;;) {
         struct frame *frame = lowest_cached(tree, block, level);
@@ -177,11 +177,11 @@ static int walk(struct tree *tree, uint64_t block, uint32_t level, struct place 
         *place = (struct place){.id = page_over(block, frame->id.level - 1), .fill = hash[0]};
         if (is_fill(hash, HASH_BYTES))
             return 0;
-        int rc = load(tree, place->id, hash);
+        int rc = load(tree, place->id, hash, purpose);
         if (rc < 0) {
             place->fill = LOST_FILL;
             place->unreadable = true;
-            return rc == -EBADMSG ? 0 : rc;
+            return rc == -ENOENT || (rc == -EAGAIN && purpose == FOR_READING) ? 0 : rc;
         }
     }
 }
@@ -196,7 +196,7 @@ void tree_lookup(struct tree *tree, uint64_t first_block, size_t count, struct e
     mutex_lock(&tree->lock);
     for (size_t i = 0; i < count;) {
         struct place place;
-        walk(tree, first_block + i, 0, &place);
+        walk(tree, first_block + i, 0, FOR_READING, &place);
         size_t here = min_u64(count - i, blocks_left_in(place.id, first_block + i));
         if (place.frame)
             memcpy(&entries[i], item_for(place.frame, first_block + i), here * ENTRY_BYTES);
@@ -218,7 +218,7 @@ struct run tree_run(struct tree *tree, uint64_t first_block, uint64_t most)
 {
     mutex_lock(&tree->lock);
     struct place place;
-    walk(tree, first_block, 0, &place);
+    walk(tree, first_block, 0, FOR_READING, &place);
     most = min_u64(most, blocks_left_in(place.id, first_block));
     struct run run = {place.fill == ZERO_FILL ? RUN_ZERO : RUN_LOST, most};
     if (place.frame) {
@@ -237,14 +237,11 @@ static void refresh(struct tree *tree, struct frame *frame)
     for (size_t word = 0; word < COUNT_OF(frame->stale); word++) {
         for (; frame->stale[word] != 0; frame->stale[word] &= frame->stale[word] - 1) {
             uint64_t item = word * 64 + (uint64_t)__builtin_ctzll(frame->stale[word]);
-            struct page_id id = {frame->id.level - 1, frame->id.index * TREE_FANOUT + item};
+            struct page_id id = page_child(frame->id, item);
             struct frame *child = page_cache_find(&tree->cache, id);
             ensure(child != NULL);
             refresh(tree, child);
-            if (is_fill(child->page, bytes_inside(tree, id)))
-                memset(hash_of(child), child->page[0], HASH_BYTES);
-            else
-                hash_bytes(child->page, BLOCK_BYTES, hash_of(child));
+            page_hash(&tree->layout, id, child->page, hash_of(child));
         }
     }
 }
@@ -253,15 +250,36 @@ int tree_read_page(struct tree *tree, struct page_id id, uint8_t page[BLOCK_BYTE
 {
     mutex_lock(&tree->lock);
     struct place place;
-    int rc = walk(tree, page_first_block(id), id.level, &place);
+    int rc = walk(tree, page_first_block(id), id.level, FOR_READING, &place);
     if (place.frame) {
         refresh(tree, place.frame);
         memcpy(page, place.frame->page, BLOCK_BYTES);
     } else {
-        fill_page(tree, id, place.fill, page);
+        page_fill(&tree->layout, id, place.fill, page);
     }
     mutex_unlock(&tree->lock);
     return rc;
+}
+
+bool tree_find_page(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BYTES],
+                    uint8_t page[BLOCK_BYTES])
+{
+    if (id.level >= TREE_LEVELS || id.index >= layout_page_count(&tree->layout, id.level))
+        return false;
+    if (is_fill(hash, HASH_BYTES)) {
+        page_fill(&tree->layout, id, hash[0], page);
+        return true;
+    }
+    mutex_lock(&tree->lock);
+    struct frame *frame = page_cache_find(&tree->cache, id);
+    if (frame) {
+        refresh(tree, frame);
+        memcpy(page, frame->page, BLOCK_BYTES);
+    }
+    mutex_unlock(&tree->lock);
+    uint8_t slot;
+    return (frame && page_matches(page, hash)) || rescue_recall(&tree->rescue, id, hash, page) ||
+           page_read(tree->disk, &tree->layout, id, hash, page, &slot) == 0;
 }
 
 void tree_root(struct tree *tree, uint8_t root[HASH_BYTES])
@@ -278,6 +296,11 @@ uint64_t tree_losses(struct tree *tree)
     uint64_t losses = tree->losses;
     mutex_unlock(&tree->lock);
     return losses;
+}
+
+uint64_t tree_rescues(struct tree *tree)
+{
+    return rescue_count(&tree->rescue);
 }
 
 bool tree_is_crowded(const struct tree *tree)
@@ -317,7 +340,7 @@ static struct frame *unfold(struct tree *tree, const struct place *place, uint64
     struct frame *frame = lowest_cached(tree, block, level);
     while (frame->id.level > level) {
         frame = page_cache_add(&tree->cache, page_over(block, frame->id.level - 1), frame);
-        fill_page(tree, frame->id, place->fill, frame->page);
+        page_fill(&tree->layout, frame->id, place->fill, frame->page);
         tree->losses += place->unreadable;
     }
     return frame;
@@ -330,8 +353,8 @@ int tree_update(struct tree *tree, uint64_t first_block, uint64_t count, const s
 {
     mutex_lock(&tree->lock);
     struct place place;
-    int rc = walk(tree, first_block, 0, &place);
-    *done = min_u64(count, blocks_left_in(place.id, first_block));
+    int rc = walk(tree, first_block, 0, FOR_WRITING, &place);
+    *done = rc < 0 ? 0 : min_u64(count, blocks_left_in(place.id, first_block));
     bool unchanged =
         !place.frame && !place.unreadable && bytes_all(entry->bytes, ENTRY_BYTES, place.fill);
     if (rc == 0 && !unchanged) {
@@ -353,23 +376,28 @@ int tree_update(struct tree *tree, uint64_t first_block, uint64_t count, const s
 
 int tree_mend(struct tree *tree, struct page_id id)
 {
-    _Alignas(BLOCK_BYTES) uint8_t slots[2 * BLOCK_BYTES];
+    uint8_t page[BLOCK_BYTES];
     uint8_t expected[HASH_BYTES];
+    uint8_t slot;
+    struct place place;
     mutex_lock(&tree->lock);
-    struct frame *frame = page_cache_find(&tree->cache, id);
-    bool stored = frame && !frame->dirty && !is_fill(hash_of(frame), HASH_BYTES);
+    walk(tree, page_first_block(id), id.level, FOR_READING, &place);
+    bool stored = place.frame && !place.frame->dirty && !is_fill(hash_of(place.frame), HASH_BYTES);
     if (stored)
-        memcpy(expected, hash_of(frame), HASH_BYTES);
+        memcpy(expected, hash_of(place.frame), HASH_BYTES);
     mutex_unlock(&tree->lock);
-    if (!stored || read_slots(tree, id, expected, slots) >= 0)
+    if (!stored || page_read(tree->disk, &tree->layout, id, expected, page, &slot) != -EBADMSG)
         return 0;
 
+    /* Readers may have evicted it meanwhile. */
     mutex_lock(&tree->lock);
-    frame = page_cache_find(&tree->cache, id);
-    if (frame)
-        mark_dirty(tree, frame);
+    walk(tree, page_first_block(id), id.level, FOR_READING, &place);
+    if (place.frame)
+        mark_dirty(tree, place.frame);
     mutex_unlock(&tree->lock);
-    return frame != NULL;
+    if (place.frame)
+        rescue_forget(&tree->rescue, id, expected);
+    return place.frame != NULL;
 }
 
 int tree_write_dirty(struct tree *tree)
@@ -386,7 +414,7 @@ int tree_write_dirty(struct tree *tree)
         for (; next < tree->dirty_count && count < WRITE_BATCH_PAGES; next++) {
             const struct frame *frame = tree->dirty[next];
             uint64_t block = layout_page_block(&tree->layout, frame->id) + frame->slot;
-            if (!is_fill(frame->page, bytes_inside(tree, frame->id)))
+            if (!page_is_fill(&tree->layout, frame->id, frame->page))
                 requests[count++] = (struct disk_io){block, 1, frame->page};
         }
         int rc = disk_write(tree->disk, requests, count);
