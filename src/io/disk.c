@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "base/file.h"
@@ -18,6 +19,7 @@
 struct disk {
     int fd;
     uint64_t blocks;
+    bool device;
     bool direct;
     struct ring_pool *rings;
     char name[PATH_MAX];
@@ -46,6 +48,7 @@ static int claim(struct disk *disk, enum disk_direct direct)
     if (rc < 0)
         return rc == -EBUSY ? fail_in_use(path) : fail_context(rc, "%s", path);
 
+    disk->device = device;
     disk->direct = direct == DIRECT_ON || (direct == DIRECT_FOR_DEVICES && device);
     if (disk->direct && fcntl(disk->fd, F_SETFL, O_DIRECT) < 0)
         return fail(-ENOTSUP, "%s: does not support O_DIRECT; set direct=false", path);
@@ -153,4 +156,42 @@ int disk_sync(struct disk *disk)
     /* The kernel keeps pages that it failed to write as clean, and would go on showing them. */
     posix_fadvise(disk->fd, 0, 0, POSIX_FADV_DONTNEED);
     return rc;
+}
+
+void disk_forget(struct disk *disk, uint64_t block)
+{
+    if (disk->direct)
+        return;
+    /* The kernel keeps a folio that the range covers only in part. Folios are aligned to their
+     * size, and the largest spans what one page of page-table entries maps. */
+    uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
+    uint64_t folio_bytes = page_bytes / sizeof(uint32_t) * page_bytes;
+    posix_fadvise(disk->fd, (off_t)(block * BLOCK_BYTES / folio_bytes * folio_bytes),
+                  (off_t)folio_bytes, POSIX_FADV_DONTNEED);
+}
+
+/* An allocation that fails may keep what it got, and so leave no room for anything else. */
+static bool cannot_fit(const struct disk *disk, uint64_t size_bytes)
+{
+    struct stat file;
+    struct statvfs system;
+    return fstat(disk->fd, &file) == 0 && fstatvfs(disk->fd, &system) == 0 && system.f_blocks > 0 &&
+           size_bytes > (uint64_t)file.st_blocks * S_BLKSIZE + system.f_bfree * system.f_frsize;
+}
+
+int disk_provision(struct disk *disk, uint64_t block, uint64_t count)
+{
+    if (disk->device || count == 0)
+        return 0;
+    uint64_t size_bytes = count * BLOCK_BYTES;
+    int cause = cannot_fit(disk, size_bytes) ? ENOSPC : EINTR;
+    while (cause == EINTR) {
+        off_t offset = (off_t)(block * BLOCK_BYTES);
+        cause = fallocate(disk->fd, FALLOC_FL_KEEP_SIZE, offset, (off_t)size_bytes) < 0 ? errno : 0;
+    }
+    if (cause == ENOSPC || cause == EDQUOT)
+        return fail(-ENOSPC, "%s: no space left to allocate %s; free some on its file system",
+                    disk->name, format_size(size_bytes).text);
+    errno = cause;
+    return cause ? fail_errno("%s: cannot allocate space", disk->name) : 0;
 }

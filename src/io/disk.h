@@ -43,6 +43,14 @@ int disk_write(struct disk *disk, const struct disk_io *requests, size_t count);
  * again: the kernel may have dropped it, and will not say so twice. */
 int disk_sync(struct disk *disk);
 
+/* Drops the page cache's clean copy of the block, so that the next read sees what another
+ * attachment of the same disk wrote. A copy that has yet to be synced stays. */
+void disk_forget(struct disk *disk, uint64_t block);
+
+/* Allocates space for the blocks, and leaves their content as it is. Fails with -ENOSPC, or with
+ * -ENOTSUP if only writing them would allocate it. A block device counts as allocated. */
+int disk_provision(struct disk *disk, uint64_t block, uint64_t count);
+
 static inline int disk_read_at(struct disk *disk, uint64_t block, uint32_t count, uint8_t *data)
 {
     return disk_read(disk, &(struct disk_io){block, count, data}, 1);
