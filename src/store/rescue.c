@@ -67,7 +67,7 @@ bool rescue_recall(struct rescue *rescue, struct page_id id, const uint8_t hash[
     return found;
 }
 
-bool rescue_is_futile(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES])
+static bool is_futile(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES])
 {
     mutex_lock(&rescue->lock);
     const struct outcome *outcome = find_outcome(rescue, id, hash);
@@ -162,6 +162,8 @@ int rescue_page(struct rescue *rescue, struct page_id id, const uint8_t hash[HAS
 {
     if (rescue_recall(rescue, id, hash, page))
         return 0;
+    if (!gives_up && is_futile(rescue, id, hash))
+        return -EAGAIN;
     bool due = rebuild_is_due(rescue, id, hash);
     int rc = due ? try_rebuild(rescue, id, hash, page) : -ENOENT;
     if (rc == -ENOENT)

@@ -39,9 +39,9 @@ void rescue_init(struct rescue *rescue, struct disk *disk, const struct keyring 
                  const struct layout *layout);
 void rescue_set_supplier(struct rescue *rescue, page_supplier *supply, void *context);
 
-/* Gives the page, verified. Fails with -EAGAIN if it may be had later, or else with -ENOENT. If the
- * caller `gives_up` the page on -ENOENT, that answer never rests on an earlier failure. The caller
- * holds no lock. */
+/* Gives the page, verified. Fails with -EAGAIN if it may be had later, with -ENOENT if not, or with
+ * the error of a disk that does not answer. A recent failure stands in for another try, unless the
+ * caller `gives_up` the page on -ENOENT. The caller holds no lock. */
 int rescue_page(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES],
                 bool gives_up, uint8_t page[BLOCK_BYTES]);
 
@@ -49,10 +49,7 @@ int rescue_page(struct rescue *rescue, struct page_id id, const uint8_t hash[HAS
 bool rescue_recall(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES],
                    uint8_t page[BLOCK_BYTES]);
 
-/* Whether a search for the page has just failed, so that a reader need not start another. */
-bool rescue_is_futile(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES]);
-
-/* The page is on the disk after all, or is on its way there. */
+/* The page is on its way back to the disk, so damage to it from now on is news. */
 void rescue_forget(struct rescue *rescue, struct page_id id, const uint8_t hash[HASH_BYTES]);
 
 uint64_t rescue_count(struct rescue *rescue);

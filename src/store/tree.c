@@ -126,8 +126,6 @@ static struct frame *parent_for(struct tree *tree, struct page_id id,
 static int load(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BYTES],
                 enum purpose purpose)
 {
-    if (purpose == FOR_READING && rescue_is_futile(&tree->rescue, id, hash))
-        return -EAGAIN;
     uint8_t page[BLOCK_BYTES];
     uint8_t expected[HASH_BYTES];
     uint8_t slot;
@@ -135,8 +133,6 @@ static int load(struct tree *tree, struct page_id id, const uint8_t hash[HASH_BY
     uint64_t write_outs = tree->write_outs;
     mutex_unlock(&tree->lock);
     int rc = page_read(tree->disk, &tree->layout, id, expected, page, &slot);
-    if (rc == 0)
-        rescue_forget(&tree->rescue, id, expected);
     mutex_lock(&tree->lock);
 
     if (rc == -EBADMSG && parent_for(tree, id, expected, write_outs)) {

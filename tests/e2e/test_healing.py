@@ -38,8 +38,8 @@ def damage(disk, what):
         disk.damage(place)
 
 
-@pytest.mark.parametrize("what", ["data", 0, 1, 4])
-def test_a_read_repairs_data_and_tree_pages_of_any_level(volume, what):
+@pytest.mark.parametrize("what", ["data", 0])
+def test_a_read_repairs_data_and_leaves(volume, what):
     primary, _ = sealed_with_data(volume)
     damage(primary, what)
     start_without_scrubs(volume)
@@ -52,7 +52,38 @@ def test_a_read_repairs_data_and_tree_pages_of_any_level(volume, what):
     assert is_whole(primary)
 
 
-@pytest.mark.parametrize("what", ["data", 0, 3])
+@pytest.mark.parametrize("zeroed", [False, True], ids=["flipped", "zeroed"])
+@pytest.mark.parametrize("levels", [[1], [4], [1, 2, 3, 4]], ids=str)
+def test_upper_tree_pages_are_rebuilt_with_no_other_node(volume, levels, zeroed):
+    disk, = sealed_with_data(volume, backups=0)
+    data = DATA[:MIB] + bytes(MIB) + DATA[:MIB] + DATA[3 * MIB:]
+    volume.start().write(DATA[:MIB], 2 * MIB)
+    volume.connect().trim(MIB, MIB)
+    volume.stop()
+    for place in (place for level in levels for place in disk.page_places(700, level)):
+        if zeroed:
+            overwrite(disk.path, place * BLOCK, bytes(BLOCK))
+        else:
+            disk.damage(place)
+    assert volume.start().holds(data)
+    assert volume.primary.log.count("rebuilt from the pages below") == 1
+    assert volume.scrub()["primary"]["repaired_blocks"] == 0
+    volume.stop()
+    assert is_whole(disk, data)
+
+
+@pytest.mark.parametrize("node", [0, 1], ids=["primary", "backup"])
+def test_the_background_scrub_rewrites_a_rebuilt_page(volume, node):
+    disk = sealed_with_data(volume)[node]
+    damage(disk, 3)
+    volume.start()
+    volume.await_status(lambda status: [status["primary"], *status["backups"]][node]["scrub"]["last_pass"],
+                        "the scrub")
+    volume.stop()
+    assert is_whole(disk)
+
+
+@pytest.mark.parametrize("what", ["data", 0])
 @pytest.mark.parametrize("node", [0, 1], ids=["primary", "backup"])
 def test_the_background_scrub_repairs_cold_damage(volume, node, what):
     disk = sealed_with_data(volume)[node]
@@ -183,5 +214,9 @@ def test_a_grown_disk_gets_its_second_header_at_the_new_end(volume):
     sealed_with_data(volume, backups=0)
     os.truncate(volume.disk, 100 * MIB)
     volume.start().stop()
+    assert "has been enlarged" in volume.primary.log and "damaged" not in volume.primary.log
+    overwrite(volume.disk, 100 * MIB - BLOCK, b"x")
+    volume.start().stop()
+    assert "damaged copy of the header" in volume.primary.log and "enlarged" not in volume.primary.log
     overwrite(volume.disk, 0, bytes(BLOCK))
     assert volume.start().holds(DATA)

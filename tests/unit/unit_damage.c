@@ -297,6 +297,20 @@ TEST(readers_remember_a_failure_but_a_writer_asks_again_before_it_gives_up)
     bench_close(&bench);
 }
 
+TEST(a_remembered_failure_does_not_hide_a_page_that_is_back_on_the_disk)
+{
+    _Alignas(BLOCK_BYTES) uint8_t page[BLOCK_BYTES];
+    struct bench bench;
+    struct supplier supplier;
+    lose_leaf(&bench, &supplier, false);
+    assert_int_equal(get(&bench, 1), -1);
+    memcpy(page, supplier.page, BLOCK_BYTES);
+    uint64_t place = layout_page_block(&bench.layout, page_over(0, 0));
+    assert_int_equal(disk_write_at(bench.disk, place, 1, page), 0);
+    assert_int_equal(get(&bench, 1), 'a');
+    bench_close(&bench);
+}
+
 TEST(a_page_is_found_by_its_hash_even_if_the_tree_has_moved_on)
 {
     struct bench bench;
@@ -404,6 +418,7 @@ int main(void)
         scratch_test(a_write_beneath_a_damaged_page_waits_for_the_supplier),
         scratch_test(a_replay_waits_for_the_supplier_too),
         scratch_test(readers_remember_a_failure_but_a_writer_asks_again_before_it_gives_up),
+        scratch_test(a_remembered_failure_does_not_hide_a_page_that_is_back_on_the_disk),
         scratch_test(a_page_is_found_by_its_hash_even_if_the_tree_has_moved_on),
         scratch_test(a_bad_sector_that_holds_nothing_needed_costs_nothing),
         scratch_test(a_bad_sector_in_the_journal_ends_it_and_a_passing_error_does_not),
