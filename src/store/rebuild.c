@@ -262,6 +262,7 @@ static struct draft *prepare(struct rebuild *rebuild, struct page_id id, const s
     draft->id = id;
     draft->items = page_items(rebuild->probe.layout, id);
     draft->option_count = 0;
+    draft->first[0] = 0;
     for (size_t item = 0; item < draft->items; item++) {
         struct slots slots;
         size_t first = draft->first[item];
@@ -316,11 +317,13 @@ int rebuild_page(struct disk *disk, const struct keyring *keys, const struct lay
     rebuild->probe = (struct probe){disk, layout, cipher_new(keys), READS_MAX};
     rebuild->id = id;
     rebuild->hash = hash;
+    rebuild->found = false;
     rebuild->steps_below_left = STEPS_BELOW_MAX;
     deepen(rebuild);
     int rc = rebuild->probe.failure < 0 ? rebuild->probe.failure : -ENOENT;
     if (rebuild->found) {
         memcpy(page, rebuild->drafts[id.level].page, BLOCK_BYTES);
+        ensure(page_matches(page, hash));
         rc = 0;
     }
     cipher_free(rebuild->probe.cipher);
