@@ -15,17 +15,17 @@ static bool covers_bad_sector(size_t size, off_t offset)
     return offset <= bad && bad < offset + (off_t)size;
 }
 
-ssize_t pread64(int fd, void *data, size_t size, off_t offset)
+ssize_t pread64(int fd, void *buf, size_t nbytes, off_t offset)
 {
-    if (rewritten || !covers_bad_sector(size, offset))
-        return syscall(SYS_pread64, fd, data, size, offset);
+    if (rewritten || !covers_bad_sector(nbytes, offset))
+        return syscall(SYS_pread64, fd, buf, nbytes, offset);
     errno = EIO;
     return -1;
 }
 
-ssize_t pwrite64(int fd, const void *data, size_t size, off_t offset)
+ssize_t pwrite64(int fd, const void *buf, size_t n, off_t offset)
 {
-    if (covers_bad_sector(size, offset))
+    if (covers_bad_sector(n, offset))
         rewritten = true;
-    return syscall(SYS_pwrite64, fd, data, size, offset);
+    return syscall(SYS_pwrite64, fd, buf, n, offset);
 }

@@ -23,26 +23,26 @@ static bool covers(size_t size, off_t offset, uint64_t place)
     return place * BLOCK_BYTES >= (uint64_t)offset && place * BLOCK_BYTES < (uint64_t)offset + size;
 }
 
-ssize_t pread(int fd, void *data, size_t size, off_t offset)
+ssize_t pread(int fd, void *buf, size_t nbytes, off_t offset)
 {
     bool fails = disk_is_away;
     reads++;
     for (size_t i = 0; i < BAD_SECTORS_MAX; i++) {
-        if (bad_sectors[i].failures_left > 0 && covers(size, offset, bad_sectors[i].place)) {
+        if (bad_sectors[i].failures_left > 0 && covers(nbytes, offset, bad_sectors[i].place)) {
             bad_sectors[i].failures_left--;
             fails = true;
         }
     }
     errno = EIO;
-    return fails ? -1 : syscall(SYS_pread64, fd, data, size, offset);
+    return fails ? -1 : syscall(SYS_pread64, fd, buf, nbytes, offset);
 }
 
-ssize_t pwrite(int fd, const void *data, size_t size, off_t offset)
+ssize_t pwrite(int fd, const void *buf, size_t nbytes, off_t offset)
 {
     for (size_t i = 0; i < BAD_SECTORS_MAX; i++)
-        if (covers(size, offset, bad_sectors[i].place))
+        if (covers(nbytes, offset, bad_sectors[i].place))
             bad_sectors[i].failures_left = 0;
-    return syscall(SYS_pwrite64, fd, data, size, offset);
+    return syscall(SYS_pwrite64, fd, buf, nbytes, offset);
 }
 
 static void fail_reads(uint64_t place, unsigned times)
