@@ -21,6 +21,7 @@ struct era {
     uint64_t rank;
     uint64_t begun;
     bool forgiven;
+    bool stopped_cleanly;
     /* Every write that took effect before this is in the era's durable cut. */
     uint64_t flushed;
 };
@@ -59,6 +60,11 @@ void history_forgive_last_flushes(void)
         if (eras[i].rank > last->rank)
             last = &eras[i];
     last->forgiven = true;
+}
+
+void history_note_clean_stop(size_t era)
+{
+    eras[era].stopped_cleanly = true;
 }
 
 size_t history_invoke(size_t era, enum operation_kind kind, size_t block, uint64_t value)
@@ -183,8 +189,8 @@ static const char *check_era(const struct register_history *history, size_t era,
         if (!completed(read, OPERATION_READ) || check_read(history, read, possible))
             continue;
         snprintf(verdict, sizeof verdict,
-                 "in the era of ballot %" PRIu64 ", block %zu read as %" PRIu64
-                 ", which no honest disk could have shown",
+                 "a read shows what no honest disk could: in the era of ballot %" PRIu64
+                 ", block %zu read as %" PRIu64,
                  eras[era].rank, read->block, read->value);
         return verdict;
     }
@@ -209,7 +215,8 @@ static int compare_eras(const void *left, const void *right)
     return a->begun < b->begun ? -1 : 1;
 }
 
-const char *history_check(void)
+/* With `stops_flush`, a clean stop counts as a flush. */
+static const char *check_history(bool stops_flush)
 {
     static struct register_history history;
     static struct values possible;
@@ -218,7 +225,10 @@ const char *history_check(void)
     const char *wrong = NULL;
     for (size_t era = 0; !wrong && era < era_count; era++) {
         order[era] = era;
+        eras[era].flushed = 0;
         wrong = check_flushes(era);
+        if (stops_flush && eras[era].stopped_cleanly)
+            eras[era].flushed = NEVER;
     }
     if (wrong)
         return wrong;
@@ -242,4 +252,12 @@ const char *history_check(void)
         }
     }
     return wrong;
+}
+
+const char *history_check(void)
+{
+    if (!check_history(true))
+        return NULL;
+    const char *wrong = check_history(false);
+    return wrong ? wrong : "a planned stop loses an unflushed write, though nothing failed";
 }

@@ -27,6 +27,9 @@ size_t history_begin_era(uint64_t rank);
  * then. They must still be lost from the end. */
 void history_forgive_last_flushes(void);
 
+/* The era ended in a planned stop after which nothing failed, so all its writes must be kept. */
+void history_note_clean_stop(size_t era);
+
 /* Each write has its own value, except that zero may be written any number of times. An operation
  * that fails is left without a response. */
 size_t history_invoke(size_t era, enum operation_kind kind, size_t block, uint64_t value);

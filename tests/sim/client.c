@@ -14,19 +14,26 @@ struct request {
     uint64_t data[RUN_BLOCKS][WORDS];
 };
 
-static bool succeeded(struct node *node, int rc)
+/* A block that is damaged on the primary cannot be read while the good copies are stopped. */
+static bool may_lack_a_copy(const struct node *node)
+{
+    return node->fault == FAULT_DISK && cluster->ledger.backup_asked_to_stop;
+}
+
+static bool succeeded(struct node *node, enum operation_kind kind, int rc)
 {
     if (rc == 0)
         return true;
     trace("request fails: %s", error_text());
-    bool replaced = strstr(error_text(), "replaced") || strstr(error_text(), "no more writes");
+    node->audit_passed = false;
     /* A read that was being repaired reports the damage, so ask what became of the primary. */
     struct run run;
     char reason[ERROR_BYTES];
     memcpy(reason, error_text(), strlen(error_text()) + 1);
-    replaced |= primary_extent(node->primary, 0, 1, &run) < 0;
-    node->failed |= replaced;
-    if (!replaced && !node->stop_requested && !cluster->errors_allowed)
+    if (strstr(reason, "replaced") || primary_extent(node->primary, 0, 1, &run) < 0)
+        judge_replacement(process_current()->machine);
+    else if (!node->stop_requested && !cluster->errors_allowed &&
+             !(kind == OPERATION_READ && may_lack_a_copy(node)))
         world_fail("a client got an error: %s", reason);
     return false;
 }
@@ -51,8 +58,9 @@ static void read_run(struct request *request)
 {
     struct node *node = request->node;
     invoke_all(request, OPERATION_READ, false);
-    if (!succeeded(node, primary_read(node->primary, (uint8_t *)request->data,
-                                      offset_of(request->first), request->count * BLOCK_BYTES)))
+    if (!succeeded(node, OPERATION_READ,
+                   primary_read(node->primary, (uint8_t *)request->data, offset_of(request->first),
+                                request->count * BLOCK_BYTES)))
         return;
     for (size_t i = 0; i < request->count; i++) {
         const uint64_t *words = request->data[i];
@@ -69,8 +77,9 @@ static void read_extent(struct request *request)
     struct node *node = request->node;
     struct run run;
     invoke_all(request, OPERATION_READ, false);
-    if (!succeeded(node, primary_extent(node->primary, cluster->blocks[request->first],
-                                        request->count, &run)))
+    if (!succeeded(
+            node, OPERATION_READ,
+            primary_extent(node->primary, cluster->blocks[request->first], request->count, &run)))
         return;
     for (size_t i = 0; run.kind == RUN_ZERO && i < run.count; i++)
         history_respond(request->operations[i], 0);
@@ -84,20 +93,22 @@ static void write_run(struct request *request, bool zeros)
     trace("write %zu+%zu = %" PRIu64, request->first, request->count,
           zeros ? 0 : cluster->next_value + 1);
     invoke_all(request, OPERATION_WRITE, !zeros);
-    if (succeeded(node, primary_write(node->primary, zeros ? NULL : (uint8_t *)request->data,
-                                      offset, size)))
+    if (succeeded(
+            node, OPERATION_WRITE,
+            primary_write(node->primary, zeros ? NULL : (uint8_t *)request->data, offset, size)))
         for (size_t i = 0; i < request->count; i++)
             history_respond(request->operations[i], 0);
 }
 
-static void flush(struct node *node)
+static bool flush(struct node *node)
 {
     size_t operation = history_invoke(node->era, OPERATION_FLUSH, 0, 0);
     trace("flush %zu", operation);
-    if (!succeeded(node, primary_flush(node->primary)))
-        return;
+    if (!succeeded(node, OPERATION_FLUSH, primary_flush(node->primary)))
+        return false;
     history_respond(operation, 0);
     trace("flushed %zu", operation);
+    return true;
 }
 
 static void make_request(struct request *request, uint64_t flush_odds)
@@ -135,8 +146,12 @@ static void run_client(void *argument)
 static void audit(struct node *node)
 {
     struct request request = {.node = node, .count = RUN_BLOCKS};
-    for (; request.first < CHECKED_BLOCKS && !node->stop_requested; request.first += RUN_BLOCKS)
+    node->audit_passed = true;
+    for (; request.first < CHECKED_BLOCKS && !node->stop_requested; request.first += RUN_BLOCKS) {
         read_run(&request);
+        for (size_t i = 0; i < RUN_BLOCKS; i++)
+            node->audited[request.first + i] = request.data[i][0];
+    }
 }
 
 void clients_run(struct node *node)
@@ -152,7 +167,8 @@ void clients_run(struct node *node)
             write_run(
                 &(struct request){.node = node, .first = random_below(CHECKED_BLOCKS), .count = 1},
                 false);
-            flush(node);
+            node->commits += flush(node);
+            signal_all(&node->commits);
             continue;
         }
         if (!node->audit_requested) {
@@ -163,6 +179,7 @@ void clients_run(struct node *node)
         if (!cluster->errors_allowed)
             flush(node);
         node->audit_requested = false;
+        signal_all(&node->audit_requested);
     }
     for (size_t i = 0; i < CLIENTS_MAX; i++)
         thread_join(&clients[i]);

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "backup/backup.h"
+#include "base/text.h"
 #include "crypto/random.h"
 #include "primary/primary_private.h"
 
@@ -13,6 +14,7 @@ static void exit_process(struct node *node, bool cut_power)
     struct process *process = node->process;
     node->process = NULL;
     node->serving = false;
+    note_isolation();
     disk_release(process);
     network_release(process, !cut_power);
     if (cut_power)
@@ -20,36 +22,57 @@ static void exit_process(struct node *node, bool cut_power)
     process_end(process);
 }
 
+static void note_refusal(struct node *node)
+{
+    trace("does not start: %s", error_text());
+    text_copy(node->refusal, sizeof node->refusal, error_text());
+}
+
+static void exit_with(struct node *node, int rc)
+{
+    trace("exits %s%s", rc < 0 ? "non-zero: " : "0", rc < 0 ? error_text() : "");
+    judge_exit(node->process->machine, rc);
+    exit_process(node, false);
+}
+
 static void run_backup(void *argument)
 {
     struct node *node = argument;
     struct backup *backup;
-    int rc = backup_start(&backup, &node->config, &cluster->keys);
-    while (rc == 0 && !node->stop_requested)
+    if (backup_start(&backup, &node->config, &cluster->keys) < 0) {
+        note_refusal(node);
+        exit_with(node, 0);
+        return;
+    }
+    node->refusal[0] = '\0';
+    while (!node->stop_requested)
         block_on(node, FOREVER);
-    if (rc == 0)
-        rc = backup_stop(backup, &(struct patience){FOREVER});
-    trace("backup exits: %s", rc < 0 ? error_text() : "cleanly");
-    exit_process(node, false);
+    struct patience interruption = patience_until(&node->interrupted, FOREVER);
+    exit_with(node, backup_stop(backup, &interruption));
 }
 
 static void run_primary(void *argument)
 {
     struct node *node = argument;
+    struct ledger *ledger = &cluster->ledger;
     struct patience patience = patience_until(&node->stop_requested, FOREVER);
-    int rc = primary_open(&node->primary, &node->config, &cluster->keys, &patience);
-    if (rc == 0 && primary_start(node->primary) == 0) {
+    bool served = primary_open(&node->primary, &node->config, &cluster->keys, &patience) == 0 &&
+                  primary_start(node->primary) == 0;
+    if (served) {
         /* The one thing taken from inside: which of two primaries came later. */
         node->era = history_begin_era(node->primary->quorum.configuration.ballot);
+        node->refusal[0] = '\0';
         node->serving = true;
         clients_run(node);
         node->serving = false;
     } else {
-        trace("primary does not start: %s", error_text());
+        note_refusal(node);
     }
-    if (node->primary && primary_close(node->primary, &(struct patience){FOREVER}) < 0)
-        trace("primary exits: %s", error_text());
-    exit_process(node, false);
+    struct patience interruption = patience_until(&node->interrupted, FOREVER);
+    int rc = node->primary ? primary_close(node->primary, &interruption) : 0;
+    if (served && rc == 0 && ledger->stopped_era_count < COUNT_OF(ledger->stopped_eras))
+        ledger->stopped_eras[ledger->stopped_era_count++] = node->era;
+    exit_with(node, rc);
 }
 
 void node_start(int machine)
@@ -58,18 +81,28 @@ void node_start(int machine)
     if (node->process)
         return;
     trace("start %d", machine);
+    if (machine < FIRST_BACKUP && cluster->nodes[1 - machine].process)
+        cluster->ledger.rival_possible = true;
+    if (node->ended_badly)
+        cluster->ledger.return_us = clock_us();
     node->primary = NULL;
-    node->stop_requested = node->audit_requested = node->commit_requested = node->failed = false;
+    node->started_us = clock_us();
+    node->stop_requested = node->interrupted = false;
+    node->audit_requested = node->commit_requested = node->failed = node->ended_badly = false;
     node->process = process_start(machine, machine < FIRST_BACKUP ? run_primary : run_backup, node);
 }
 
 void node_kill(int machine, bool cut_power)
 {
+    struct node *node = &cluster->nodes[machine];
     trace("%s %d", cut_power ? "cut the power of" : "kill", machine);
-    if (cluster->nodes[machine].process)
-        exit_process(&cluster->nodes[machine], cut_power);
-    else if (cut_power)
+    if (node->process) {
+        node->ended_badly = true;
+        note_fault(machine, FAULT_EXIT);
+        exit_process(node, cut_power);
+    } else if (cut_power) {
         disk_cut_power(machine);
+    }
 }
 
 static void blow_fuse(struct process *process)
@@ -77,29 +110,42 @@ static void blow_fuse(struct process *process)
     node_kill(process->machine, cluster->nodes[process->machine].fuse_cuts_power);
 }
 
-void node_ask_to_stop(int machine)
+static void deliver_signal(struct process *process)
 {
-    trace("stop %d", machine);
-    cluster->nodes[machine].stop_requested = true;
-    signal_all(&cluster->nodes[machine]);
+    node_ask_to_stop(process->machine);
 }
 
-void node_await_exit(int machine)
+void node_ask_to_stop(int machine)
 {
-    uint64_t deadline_us = clock_us() + 200000000;
-    const struct process *process = cluster->nodes[machine].process;
-    while (process && !process->dead) {
-        if (clock_us() >= deadline_us)
-            world_fail("node %d does not stop", machine);
-        block_on(process, deadline_us);
-    }
+    struct node *node = &cluster->nodes[machine];
+    if (!node->process || node->stop_requested)
+        return;
+    trace("stop %d", machine);
+    node->stop_requested = true;
+    node->asked_us = clock_us();
+    cluster->ledger.backup_asked_to_stop |= machine >= FIRST_BACKUP;
+    note_isolation();
+    signal_all(node);
+}
+
+void node_interrupt(int machine)
+{
+    if (!node_is_stopping(machine))
+        return;
+    trace("second signal to %d", machine);
+    cluster->nodes[machine].interrupted = true;
+}
+
+bool node_is_stopping(int machine)
+{
+    return cluster->nodes[machine].process && cluster->nodes[machine].stop_requested;
 }
 
 void node_format(int machine)
 {
     struct disk *disk;
     disk_erase(machine);
-    disk_fail_until(machine, 0);
+    disk_calm(machine);
     disk_open(&disk, cluster->nodes[machine].config.disk, DIRECT_OFF);
     ensure(store_format(disk, &cluster->keys, &cluster->layout) == 0);
     disk_close(disk);
@@ -130,6 +176,7 @@ static void configure_node(int machine, uint64_t log_bytes)
     config->log_bytes = log_bytes;
     config->cache_bytes = one_in(2) ? 0 : 128 * BLOCK_BYTES;
     config->wait_ms = one_in(4) ? 2000 : FOREVER;
+    config->stop_wait_ms = STOP_WAIT_US / 1000;
     config->scrub_bytes_per_s = one_in(2) ? 64 * KIB : 64 * MIB;
     snprintf(config->disk, sizeof config->disk, "%d", machine);
     snprintf(config->listen, sizeof config->listen, "%d:1", machine);
@@ -138,13 +185,14 @@ static void configure_node(int machine, uint64_t log_bytes)
         snprintf(config->backups.addresses[config->backups.count++], ADDRESS_BYTES, "%d:1", backup);
 }
 
-void cluster_create(void)
+void cluster_create(uint32_t least_faults, uint32_t least_spares)
 {
     static const uint32_t faults[] = {0, 1, 1, 1, 2, 2};
     static const uint64_t sizes[] = {1000, 40000, 5000000};
     cluster = world_alloc(sizeof *cluster);
-    cluster->faults = faults[random_below(COUNT_OF(faults))];
-    uint32_t backups = cluster->faults + (uint32_t)random_below(cluster->faults + 1);
+    cluster->faults = (uint32_t)max_u64(faults[random_below(COUNT_OF(faults))], least_faults);
+    uint32_t backups =
+        cluster->faults + (uint32_t)max_u64(random_below(cluster->faults + 1), least_spares);
     cluster->machine_count = FIRST_BACKUP + (int)backups;
     cluster->durability =
         cluster->faults ? (enum durability)random_below(DURABILITY_COUNT) : DURABILITY_ANCHORED;
@@ -158,6 +206,7 @@ void cluster_create(void)
           durability_names[cluster->durability], cluster->layout.volume_blocks);
 
     on_fuse = blow_fuse;
+    on_signal = deliver_signal;
     history_reset();
     disks_reset(layout_disk_blocks(&cluster->layout));
     network_reset();

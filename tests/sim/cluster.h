@@ -11,6 +11,16 @@
 /* Machines 0 and 1 can each run a primary. The backups follow. */
 #define FIRST_BACKUP 2
 #define RUN_BLOCKS ((size_t)8)
+#define STOP_WAIT_US (90 * SECOND_US)
+
+/* What makes a node one of the f, until the volume is healthy and scrubbed again. */
+enum fault {
+    FAULT_NONE,
+    /* It crashed, or its stop did not succeed. Its disk is honest. */
+    FAULT_EXIT,
+    /* Its disk was tampered with or lost, or cannot be read. */
+    FAULT_DISK
+};
 
 struct node {
     struct config config;
@@ -19,14 +29,49 @@ struct node {
     struct primary *primary;
     size_t era;
     bool serving;
+    /* It was replaced. */
     bool failed;
+    /* The first SIGTERM, and the second. */
     atomic_bool stop_requested;
-    /* Set to have the primary read every block; it clears it when done. */
+    atomic_bool interrupted;
+    uint64_t started_us;
+    uint64_t asked_us;
+    enum fault fault;
+    /* Its last process crashed or exited non-zero. */
+    bool ended_badly;
+    /* Why its last process did not start, if it did not. */
+    char refusal[ERROR_BYTES];
+    /* Set to have the primary read every block into `audited` and flush; it clears it when done. */
     bool audit_requested;
+    bool audit_passed;
+    uint64_t audited[CHECKED_BLOCKS];
     /* Set to have it write a block and flush. */
     bool commit_requested;
+    uint64_t commits;
     /* How the fuse, if lit, will kill it. */
     bool fuse_cuts_power;
+};
+
+/* What has happened since the volume was last healthy. */
+struct ledger {
+    /* When the last disturbance ended, or will. */
+    uint64_t trouble_end_us;
+    /* When a node that had ended badly was last started. */
+    uint64_t return_us;
+    /* Something has happened that may rightly replace a primary. */
+    bool rival_possible;
+    bool backup_asked_to_stop;
+    bool any_clean_exit;
+    /* The backups must stop cleanly although the primary has crashed. */
+    bool primary_dispensable;
+    /* The eras that ended in exit 0. */
+    size_t stopped_eras[32];
+    size_t stopped_era_count;
+};
+
+struct sighting {
+    int machine;
+    struct state state;
 };
 
 struct cluster {
@@ -36,28 +81,50 @@ struct cluster {
     enum durability durability;
     int machine_count;
     struct node nodes[MACHINES];
+    /* The machine on which the primary belongs. */
+    int home;
     /* The volume's block for each of the checker's. They come in short runs, far apart. */
     uint64_t blocks[CHECKED_BLOCKS];
     bool clients_idle;
     /* More has been broken than the volume promises to survive. */
     bool errors_allowed;
     uint64_t next_value;
+    struct ledger ledger;
+    /* The latest states that nodes have reported with a root. */
+    struct sighting sightings[32];
+    size_t sighting_count;
 };
 
 extern struct cluster *cluster;
 
 /* cluster.c */
 
-void cluster_create(void);
+/* The volume will survive at least `least_faults`, and have that many backups beyond f. */
+void cluster_create(uint32_t least_faults, uint32_t least_spares);
 void node_format(int machine);
 /* Each does nothing if the machine is not in the state to do it. */
 void node_start(int machine);
 void node_kill(int machine, bool cut_power);
 void node_ask_to_stop(int machine);
-void node_await_exit(int machine);
+void node_interrupt(int machine);
+bool node_is_stopping(int machine);
+
+/* ledger.c. Counts the faults, and so decides what may be demanded. */
+
+void note_fault(int machine, enum fault fault);
+/* Whether a fault of this machine would keep the count within f. */
+bool may_fail(int machine);
+void note_trouble(uint64_t until_us);
+/* Notes whether a stopping backup has cause, now, to think that the primary is gone. */
+void note_isolation(void);
+/* Each fails the run unless what has happened excuses it. `rc` is the result of the stop. */
+void judge_exit(int machine, int rc);
+void judge_replacement(int machine);
+void judge_slow_stop(int machine);
+/* Whether the node has no excuse for a stop that fails or lasts. */
+bool stop_must_succeed(int machine);
+/* The volume is healthy, and every node sound again. */
+void ledger_clear(void);
 
 /* client.c. Runs on a serving primary until it is asked to stop. */
 void clients_run(struct node *node);
-
-/* scenario.c. The main function of a world. */
-void scenario_run(void *unused);

@@ -6,7 +6,7 @@
 #include "world.h"
 
 #define PLACES_MAX 1024
-#define UNSYNCED_MAX 4096
+#define UNSYNCED_MAX 1024
 #define SNAPSHOTS_MAX 8
 
 /* Blocks are never changed once written, so an image is only pointers. NULL is a block of zeros. */
@@ -19,20 +19,34 @@ struct unsynced {
     const uint8_t *data;
 };
 
-struct disk {
-    char name[2];
-    const struct process *holder;
+/* What is stored, which two machines may share. */
+struct medium {
     struct image visible;
     struct image stable;
     struct unsynced unsynced[UNSYNCED_MAX];
     size_t unsynced_count;
     struct image snapshots[SNAPSHOTS_MAX];
     size_t snapshot_count;
+    bool unreadable[PLACES_MAX];
+    bool shared;
+};
+
+struct disk {
+    char name[2];
+    const struct process *holder;
+    struct medium *medium;
     uint64_t failing_until_us;
+    uint64_t failing_reads_until_us;
+    uint64_t full_until_us;
+    uint64_t slow_until_us;
+    uint64_t slow_sync_us;
     /* Counts down to the sync from which everything fails. */
     uint64_t syncs_left;
     bool dead;
 };
+
+int disk_provision(struct disk *disk, uint64_t block, uint64_t count);
+void disk_forget(struct disk *disk, uint64_t block);
 
 static struct disk *disks;
 static uint64_t block_count;
@@ -56,7 +70,7 @@ void disks_reset(uint64_t blocks)
 {
     disks = world_alloc(MACHINES * sizeof *disks);
     for (int i = 0; i < MACHINES; i++)
-        disks[i].name[0] = (char)('0' + i);
+        disks[i] = (struct disk){{(char)('0' + i)}, .medium = world_alloc(sizeof(struct medium))};
     memset(places, 0, sizeof places);
     block_count = blocks;
     latency_us = 20 + random_scale(3000);
@@ -98,6 +112,20 @@ void disk_use_rings(struct disk *disk)
     (void)disk;
 }
 
+/* Nothing is set aside, as on a file system that copies on write. */
+int disk_provision(struct disk *disk, uint64_t block, uint64_t count)
+{
+    (void)disk;
+    ensure(block + count <= block_count);
+    return 0;
+}
+
+void disk_forget(struct disk *disk, uint64_t block)
+{
+    (void)disk;
+    (void)block;
+}
+
 static bool fails(const struct disk *disk)
 {
     return disk->dead || (clock_us() < disk->failing_until_us && one_in(2));
@@ -108,10 +136,16 @@ int disk_read(struct disk *disk, const struct disk_io *requests, size_t count)
     if (count == 0)
         return 0;
     sleep_us(random_scale(latency_us));
+    if (clock_us() < disk->failing_reads_until_us && one_in(3))
+        return fail(-EIO, "%s: cannot read", disk->name);
     for (size_t i = 0; i < count; i++) {
         ensure(requests[i].block + requests[i].count <= block_count);
         for (uint32_t j = 0; j < requests[i].count; j++) {
-            const uint8_t *data = disk->visible.blocks[place_of(requests[i].block + j, false)];
+            size_t place = place_of(requests[i].block + j, false);
+            const uint8_t *data = disk->medium->visible.blocks[place];
+            if (disk->medium->unreadable[place])
+                return fail(-EIO, "%s: cannot read block %" PRIu64, disk->name,
+                            requests[i].block + j);
             if (data)
                 memcpy(requests[i].data + j * BLOCK_BYTES, data, BLOCK_BYTES);
             else
@@ -121,10 +155,33 @@ int disk_read(struct disk *disk, const struct disk_io *requests, size_t count)
     return 0;
 }
 
+static void keep_all_writes(struct medium *medium)
+{
+    for (size_t i = 0; i < medium->unsynced_count; i++)
+        medium->stable.blocks[medium->unsynced[i].place] = medium->unsynced[i].data;
+    medium->unsynced_count = 0;
+}
+
+/* The unsynced writes from `first` on were in flight together with this one. */
+static void write_block(struct medium *medium, size_t place, const uint8_t *data, size_t first)
+{
+    for (size_t i = first; !medium->shared && i < medium->unsynced_count; i++)
+        if (medium->unsynced[i].place == place)
+            world_fail("two writes to one block were in flight");
+    if (medium->unsynced_count == UNSYNCED_MAX)
+        keep_all_writes(medium);
+    struct unsynced write = {place, memcpy(world_alloc(BLOCK_BYTES), data, BLOCK_BYTES)};
+    medium->unsynced[medium->unsynced_count++] = write;
+    medium->visible.blocks[place] = write.data;
+    medium->unreadable[place] = false;
+}
+
 int disk_write(struct disk *disk, const struct disk_io *requests, size_t count)
 {
+    struct medium *medium = disk->medium;
     bool failing = fails(disk);
-    size_t first = disk->unsynced_count;
+    bool lacks_space = false;
+    size_t first = medium->unsynced_count;
     for (size_t i = 0; i < count; i++) {
         ensure(requests[i].block + requests[i].count <= block_count);
         for (uint32_t j = 0; j < requests[i].count; j++) {
@@ -132,58 +189,87 @@ int disk_write(struct disk *disk, const struct disk_io *requests, size_t count)
                 continue;
             if (one_in(8))
                 sleep_us(random_scale(latency_us));
-            struct unsynced write = {place_of(requests[i].block + j, true), NULL};
-            write.data =
-                memcpy(world_alloc(BLOCK_BYTES), requests[i].data + j * BLOCK_BYTES, BLOCK_BYTES);
-            for (size_t k = first; k < disk->unsynced_count; k++)
-                if (disk->unsynced[k].place == write.place)
-                    world_fail("two writes to one block were in flight");
-            ensure(disk->unsynced_count < UNSYNCED_MAX);
-            disk->unsynced[disk->unsynced_count++] = write;
-            disk->visible.blocks[write.place] = write.data;
+            size_t place = place_of(requests[i].block + j, true);
+            if (clock_us() < disk->full_until_us && !medium->visible.blocks[place])
+                lacks_space = true;
+            else
+                write_block(medium, place, requests[i].data + j * BLOCK_BYTES, first);
         }
     }
     sleep_us(random_scale(latency_us));
-    return failing ? fail(-ENOSPC, "%s: cannot write", disk->name) : 0;
+    if (lacks_space)
+        return fail(-ENOSPC, "%s: cannot write: the disk is full", disk->name);
+    return failing ? fail(-EIO, "%s: cannot write", disk->name) : 0;
 }
 
-static void keep_some_writes(struct disk *disk)
+static void keep_some_writes(struct medium *medium)
 {
     uint64_t kept_in_four = random_below(5);
-    for (size_t i = 0; i < disk->unsynced_count; i++)
+    for (size_t i = 0; i < medium->unsynced_count; i++)
         if (random_below(4) < kept_in_four)
-            disk->stable.blocks[disk->unsynced[i].place] = disk->unsynced[i].data;
-    disk->unsynced_count = 0;
-    disk->visible = disk->stable;
+            medium->stable.blocks[medium->unsynced[i].place] = medium->unsynced[i].data;
+    medium->unsynced_count = 0;
+    medium->visible = medium->stable;
 }
 
 int disk_sync(struct disk *disk)
 {
     sleep_us(random_scale(4 * latency_us));
+    if (clock_us() < disk->slow_until_us)
+        block_on(&disk->slow_until_us,
+                 min_u64(clock_us() + disk->slow_sync_us, disk->slow_until_us));
     if (disk->syncs_left > 0 && --disk->syncs_left == 0) {
         disk->dead = true;
         signal_all(disk);
     }
     if (fails(disk)) {
-        keep_some_writes(disk);
+        keep_some_writes(disk->medium);
         return fail(-EIO, "%s: cannot sync", disk->name);
     }
-    for (size_t i = 0; i < disk->unsynced_count; i++)
-        disk->stable.blocks[disk->unsynced[i].place] = disk->unsynced[i].data;
-    disk->unsynced_count = 0;
+    keep_all_writes(disk->medium);
     return 0;
 }
 
 void disk_cut_power(int machine)
 {
-    keep_some_writes(&disks[machine]);
+    keep_some_writes(disks[machine].medium);
 }
 
 void disk_fail_until(int machine, uint64_t until_us)
 {
     disks[machine].failing_until_us = until_us;
-    disks[machine].syncs_left = 0;
-    disks[machine].dead = false;
+}
+
+void disk_fail_reads_until(int machine, uint64_t until_us)
+{
+    disks[machine].failing_reads_until_us = until_us;
+}
+
+void disk_fill_until(int machine, uint64_t until_us)
+{
+    disks[machine].full_until_us = until_us;
+}
+
+void disk_slow_until(int machine, uint64_t sync_us, uint64_t until_us)
+{
+    disks[machine].slow_sync_us = sync_us;
+    disks[machine].slow_until_us = until_us;
+}
+
+void disk_calm(int machine)
+{
+    struct disk *disk = &disks[machine];
+    disk->failing_until_us = min_u64(disk->failing_until_us, clock_us());
+    disk->full_until_us = min_u64(disk->full_until_us, clock_us());
+    disk->failing_reads_until_us = disk->slow_until_us = disk->syncs_left = 0;
+    disk->dead = false;
+    signal_all(&disk->slow_until_us);
+}
+
+uint64_t disk_trouble_end_us(int machine)
+{
+    const struct disk *disk = &disks[machine];
+    return disk->dead ? FOREVER : max_u64(disk->failing_until_us, disk->full_until_us);
 }
 
 bool disk_await_death(int machine, uint64_t syncs, uint64_t deadline_us)
@@ -195,57 +281,108 @@ bool disk_await_death(int machine, uint64_t syncs, uint64_t deadline_us)
 
 void disk_take_snapshot(int machine)
 {
-    struct disk *disk = &disks[machine];
-    size_t slot =
-        disk->snapshot_count < SNAPSHOTS_MAX ? disk->snapshot_count++ : random_below(SNAPSHOTS_MAX);
-    disk->snapshots[slot] = one_in(2) ? disk->visible : disk->stable;
+    struct medium *medium = disks[machine].medium;
+    size_t slot = medium->snapshot_count < SNAPSHOTS_MAX ? medium->snapshot_count++
+                                                         : random_below(SNAPSHOTS_MAX);
+    medium->snapshots[slot] = one_in(2) ? medium->visible : medium->stable;
 }
 
 /* The last header copy is spared, as a disk with none is refused until someone formats it. */
-static void tamper(struct disk *disk, size_t place, const uint8_t *data)
+static bool is_spared(size_t place)
 {
-    if (places[place] == block_count)
+    return places[place] == block_count;
+}
+
+static void overwrite(struct medium *medium, size_t place, const uint8_t *data)
+{
+    if (is_spared(place))
         return;
-    disk->visible.blocks[place] = disk->stable.blocks[place] = data;
-    for (size_t i = 0; i < disk->unsynced_count; i++)
-        if (disk->unsynced[i].place == place)
-            disk->unsynced[i].data = data;
+    medium->visible.blocks[place] = medium->stable.blocks[place] = data;
+    for (size_t i = 0; i < medium->unsynced_count; i++)
+        if (medium->unsynced[i].place == place)
+            medium->unsynced[i].data = data;
 }
 
 void disk_roll_back(int machine, bool whole)
 {
-    struct disk *disk = &disks[machine];
-    if (disk->snapshot_count == 0)
+    struct medium *medium = disks[machine].medium;
+    if (medium->snapshot_count == 0)
         return;
-    const struct image *old = &disk->snapshots[random_below(disk->snapshot_count)];
+    const struct image *old = &medium->snapshots[random_below(medium->snapshot_count)];
     uint64_t odds = whole ? 1 : 1 + random_scale(16);
     for (size_t place = 0; place < PLACES_MAX; place++)
         if (places[place] && one_in(odds))
-            tamper(disk, place, old->blocks[place]);
+            overwrite(medium, place, old->blocks[place]);
+}
+
+static void flip_a_bit(struct medium *medium, size_t place)
+{
+    if (!medium->visible.blocks[place])
+        return;
+    uint8_t *data = memcpy(world_alloc(BLOCK_BYTES), medium->visible.blocks[place], BLOCK_BYTES);
+    data[random_scale(BLOCK_BYTES) - 1] ^= (uint8_t)(1u << random_below(8));
+    overwrite(medium, place, data);
+}
+
+static void make_unreadable(struct medium *medium, size_t place)
+{
+    medium->unreadable[place] |= medium->visible.blocks[place] && !is_spared(place);
+}
+
+static void harm_some(int machine, void (*harm)(struct medium *medium, size_t place))
+{
+    uint64_t odds = 1 + random_scale(64);
+    for (size_t place = 0; place < PLACES_MAX; place++)
+        if (places[place] && one_in(odds))
+            harm(disks[machine].medium, place);
 }
 
 void disk_corrupt(int machine)
 {
-    struct disk *disk = &disks[machine];
-    uint64_t odds = 1 + random_scale(64);
-    for (size_t place = 0; place < PLACES_MAX; place++) {
-        if (!disk->visible.blocks[place] || !one_in(odds))
-            continue;
-        uint8_t *data = memcpy(world_alloc(BLOCK_BYTES), disk->visible.blocks[place], BLOCK_BYTES);
-        data[random_scale(BLOCK_BYTES) - 1] ^= (uint8_t)(1u << random_below(8));
-        tamper(disk, place, data);
-    }
+    harm_some(machine, flip_a_bit);
+}
+
+void disk_corrupt_block(int machine, uint64_t block)
+{
+    flip_a_bit(disks[machine].medium, place_of(block, false));
+}
+
+void disk_spoil(int machine)
+{
+    harm_some(machine, make_unreadable);
+}
+
+void disk_spoil_block(int machine, uint64_t block)
+{
+    make_unreadable(disks[machine].medium, place_of(block, false));
+}
+
+bool disk_has_bad_sectors(int machine)
+{
+    return memchr(disks[machine].medium->unreadable, true, PLACES_MAX) != NULL;
+}
+
+void disk_clear_bad_sectors(int machine)
+{
+    memset(disks[machine].medium->unreadable, 0, PLACES_MAX);
 }
 
 void disk_erase(int machine)
 {
-    struct disk *disk = &disks[machine];
-    disk->visible = disk->stable = (struct image){0};
-    disk->unsynced_count = 0;
+    struct medium *medium = disks[machine].medium;
+    medium->visible = medium->stable = (struct image){0};
+    medium->unsynced_count = 0;
+    disk_clear_bad_sectors(machine);
 }
 
 void disk_clone(int from, int to)
 {
     disk_erase(to);
-    disks[to].visible = disks[to].stable = disks[from].visible;
+    disks[to].medium->visible = disks[to].medium->stable = disks[from].medium->visible;
+}
+
+void disk_share(int owner, int machine)
+{
+    disks[machine].medium = disks[owner].medium;
+    disks[owner].medium->shared = true;
 }

@@ -1,5 +1,6 @@
 /* simulate [--first SEED] [--count N] [--jobs N] [--keep-going]   runs many seeds
- * simulate --replay SEED                                          traces one */
+ * simulate --replay SEED                                          traces one
+ * With --episode NAME, either runs only that kind of episode. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -7,7 +8,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
-#include "cluster.h"
+#include "scenario.h"
 
 /* A killed node frees nothing, so seeds run in short-lived children. */
 #define SEEDS_PER_CHILD 50
@@ -63,13 +64,35 @@ static int run_many(const char *program, uint64_t first, uint64_t end, size_t jo
         if (status == 0)
             continue;
         failed++;
-        printf("FAILED; see it with: %s --replay %" PRIu64 "\n", program, progress->running[job]);
+        printf("FAILED; see it with: %s --replay %" PRIu64 "%s%s\n", program,
+               progress->running[job], only_episode ? " --episode " : "",
+               only_episode ? only_episode : "");
         fflush(stdout);
         if (!keep_going)
             progress->next_seed = end;
     }
     printf("seeds: %" PRIu64 " passed, %" PRIu64 " failed\n", progress->passed, failed);
     return failed ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+static int refuse_arguments(const char *program)
+{
+    fprintf(stderr,
+            "usage: %s [--first SEED] [--count N] [--jobs N] [--keep-going] [--episode NAME]\n"
+            "       %s --replay SEED [--episode NAME]\nepisodes:",
+            program, program);
+    for (size_t i = 0; episode_name(i); i++)
+        fprintf(stderr, " %s", episode_name(i));
+    fprintf(stderr, "\n");
+    return 2;
+}
+
+static bool names_an_episode(const char *name)
+{
+    for (size_t i = 0; episode_name(i); i++)
+        if (strcmp(name, episode_name(i)) == 0)
+            return true;
+    return false;
 }
 
 int main(int argc, char **argv)
@@ -86,6 +109,10 @@ int main(int argc, char **argv)
             keep_going = true;
             continue;
         }
+        if (strcmp(name, "--episode") == 0 && i + 1 < argc && names_an_episode(argv[i + 1])) {
+            only_episode = argv[++i];
+            continue;
+        }
         if (strcmp(name, "--first") == 0 || strcmp(name, "--replay") == 0)
             value = &first;
         else if (strcmp(name, "--count") == 0)
@@ -93,13 +120,8 @@ int main(int argc, char **argv)
         else if (strcmp(name, "--jobs") == 0)
             value = &jobs;
         if (!value || ++i == argc ||
-            parse_number(argv[i], value == &jobs ? JOBS_MAX : INT64_MAX, value) < 0 || jobs == 0) {
-            fprintf(
-                stderr,
-                "usage: %s [--first SEED] [--count N] [--jobs N] [--keep-going] | --replay SEED\n",
-                argv[0]);
-            return 2;
-        }
+            parse_number(argv[i], value == &jobs ? JOBS_MAX : INT64_MAX, value) < 0 || jobs == 0)
+            return refuse_arguments(argv[0]);
     }
     if (!verbose)
         return run_many(argv[0], first, first + count, jobs, keep_going);

@@ -1,4 +1,4 @@
-/* Connections that keep order, as TLS does, but delay, stall, break and can be redirected. */
+/* Connections that keep order, as TLS does, but delay, trickle, stall, break and are redirected. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -7,27 +7,43 @@
 #include "net/channel.h"
 #include "world.h"
 
+/* How many frames may be on their way. A distant link has a window to match its length. */
 #define QUEUE_MAX 8
+#define DISTANT_QUEUE_MAX 256
+/* On a thin link, a sender waits until no more than this is left to go. */
+#define SEND_BUFFER_BYTES (64 * KIB)
+#define PROGRESS_US 250000
 #define CHANNELS_MAX 512
 #define LISTENERS_MAX 16
 #define POLL_US 100000
 
 struct packet {
-    uint8_t *bytes;
-    size_t size;
+    struct packet *next;
+    /* When its first byte arrives, and when its last does. */
+    uint64_t start_us;
     uint64_t arrival_us;
+    size_t size;
+    uint8_t bytes[];
 };
 
 struct channel {
     const struct process *owner;
     struct channel *other;
     /* On their way to this end. */
-    struct packet queue[QUEUE_MAX];
+    struct packet *queue;
     size_t queued;
+    /* When all that this end has sent will have left it. */
+    uint64_t drained_us;
     bool aborted;
     /* When this end learns that the other is gone. */
     uint64_t reset_us;
     struct channel *next_pending;
+};
+
+struct shape {
+    uint64_t delay_us;
+    uint64_t bytes_per_s;
+    uint64_t until_us;
 };
 
 struct listener {
@@ -40,33 +56,68 @@ struct listener {
 static struct channel *channels[CHANNELS_MAX];
 static size_t channel_count;
 static struct listener *listeners[LISTENERS_MAX];
+/* By sender, then receiver. */
 static uint64_t cut_until_us[MACHINES][MACHINES];
+static uint64_t broken_until_us[MACHINES][MACHINES];
+static struct shape shapes[MACHINES][MACHINES];
 static uint64_t slow_until_us[MACHINES];
 static int routes[MACHINES];
 static uint64_t latency_us;
 
 void network_heal(void)
 {
-    memset(cut_until_us, 0, sizeof cut_until_us);
+    memset(shapes, 0, sizeof shapes);
     memset(slow_until_us, 0, sizeof slow_until_us);
-    for (int i = 0; i < MACHINES; i++)
-        routes[i] = i;
-    for (size_t i = 0; i < channel_count; i++)
+    for (int from = 0; from < MACHINES; from++) {
+        routes[from] = from;
+        for (int to = 0; to < MACHINES; to++)
+            cut_until_us[from][to] = min_u64(cut_until_us[from][to], clock_us());
+    }
+    for (size_t i = 0; i < channel_count; i++) {
+        channels[i]->drained_us = 0;
+        for (struct packet *packet = channels[i]->queue; packet; packet = packet->next)
+            packet->arrival_us = min_u64(packet->arrival_us, clock_us() + latency_us);
         signal_all(channels[i]);
+    }
 }
 
 void network_reset(void)
 {
     channel_count = 0;
     memset(listeners, 0, sizeof listeners);
+    memset(cut_until_us, 0, sizeof cut_until_us);
+    memset(broken_until_us, 0, sizeof broken_until_us);
     network_heal();
     latency_us = 20 + random_scale(10000);
 }
 
+void network_cut_one_way(int from, int to, uint64_t until_us)
+{
+    if (from != to)
+        cut_until_us[from][to] = until_us;
+}
+
 void network_partition(int a, int b, uint64_t until_us)
 {
+    network_cut_one_way(a, b, until_us);
+    network_cut_one_way(b, a, until_us);
+}
+
+void network_shape(int a, int b, uint64_t delay_us, uint64_t bytes_per_s, uint64_t until_us)
+{
     if (a != b)
-        cut_until_us[a][b] = cut_until_us[b][a] = until_us;
+        shapes[a][b] = shapes[b][a] = (struct shape){delay_us, bytes_per_s, until_us};
+}
+
+static struct shape shape_of(int from, int to)
+{
+    return clock_us() < shapes[from][to].until_us ? shapes[from][to] : (struct shape){0};
+}
+
+uint64_t network_outage_end_us(int a, int b)
+{
+    return max_u64(max_u64(cut_until_us[a][b], cut_until_us[b][a]),
+                   max_u64(broken_until_us[a][b], broken_until_us[b][a]));
 }
 
 void network_slow_down(int machine, uint64_t until_us)
@@ -92,6 +143,22 @@ void channel_abort(struct channel *channel)
     hang_up(channel, random_scale(latency_us));
 }
 
+/* Returns the link that follows the first `count` packets. */
+static struct packet **queue_after(struct channel *channel, size_t count)
+{
+    struct packet **link = &channel->queue;
+    while (count-- > 0)
+        link = &(*link)->next;
+    return link;
+}
+
+static void drop_last_packet(struct channel *channel)
+{
+    struct packet **last = queue_after(channel, --channel->queued);
+    free(*last);
+    *last = NULL;
+}
+
 void channel_close(struct channel *channel)
 {
     if (!channel)
@@ -102,15 +169,19 @@ void channel_close(struct channel *channel)
         if (channels[i] == channel)
             channels[i] = channels[--channel_count];
     while (channel->queued > 0)
-        free(channel->queue[--channel->queued].bytes);
+        drop_last_packet(channel);
 }
 
 void network_break_one(void)
 {
     struct channel *channel = channel_count ? channels[random_below(channel_count)] : NULL;
-    if (channel && channel->owner->machine != OBSERVER &&
-        channel->other->owner->machine != OBSERVER)
-        hang_up(channel, random_scale(5000000));
+    if (!channel || channel->owner->machine == OBSERVER ||
+        channel->other->owner->machine == OBSERVER)
+        return;
+    uint64_t delay_us = random_scale(5 * SECOND_US);
+    uint64_t *broken_us = &broken_until_us[channel->owner->machine][channel->other->owner->machine];
+    *broken_us = max_u64(*broken_us, clock_us() + delay_us);
+    hang_up(channel, delay_us);
 }
 
 void network_release(const struct process *process, bool reset)
@@ -121,7 +192,7 @@ void network_release(const struct process *process, bool reset)
             continue;
         hang_up(channel, random_scale(reset ? latency_us : 5000000));
         while (!reset && channel->other->queued > 0 && one_in(2))
-            free(channel->other->queue[--channel->other->queued].bytes);
+            drop_last_packet(channel->other);
         channel_close(channel);
     }
     for (size_t i = 0; i < LISTENERS_MAX; i++)
@@ -154,8 +225,8 @@ int channel_connect(struct channel **channel, const char *address, const uint8_t
     (void)key;
     int from = process_current()->machine;
     int to = from == OBSERVER ? address[0] - '0' : routes[address[0] - '0'];
-    sleep_us(random_scale(2 * latency_us));
-    while (clock_us() < cut_until_us[from][to]) {
+    sleep_us(random_scale(2 * latency_us) + 4 * shape_of(from, to).delay_us);
+    while (clock_us() < max_u64(cut_until_us[from][to], cut_until_us[to][from])) {
         int rc = await(NULL, clock_us() + POLL_US, patience);
         if (rc < 0)
             return rc;
@@ -176,34 +247,68 @@ int channel_connect(struct channel **channel, const char *address, const uint8_t
     return fail(-ECONNREFUSED, "cannot connect");
 }
 
+/* When something that is due at this end at `arrival_us` can get there. */
 static uint64_t passable_us(const struct channel *channel, uint64_t arrival_us)
 {
     return max_u64(arrival_us,
-                   cut_until_us[channel->owner->machine][channel->other->owner->machine]);
+                   cut_until_us[channel->other->owner->machine][channel->owner->machine]);
+}
+
+/* As await(), and it counts as progress if bytes are on their way to `receiver` meanwhile. */
+static int await_bytes(struct channel *channel, const struct channel *receiver, uint64_t until_us,
+                       struct patience *patience)
+{
+    const struct packet *head = receiver->queue;
+    if (head && head->start_us < head->arrival_us && clock_us() < head->arrival_us) {
+        uint64_t start_us = passable_us(receiver, head->start_us);
+        if (clock_us() >= start_us)
+            patience_note_progress(patience);
+        until_us = min_u64(until_us, clock_us() >= start_us ? clock_us() + PROGRESS_US : start_us);
+    }
+    return await(channel, until_us, patience);
+}
+
+static void enqueue(struct channel *channel, const uint8_t *bytes, size_t size, struct shape shape)
+{
+    struct channel *other = channel->other;
+    uint64_t leaves_us = max_u64(clock_us(), channel->drained_us);
+    uint64_t takes_us = shape.bytes_per_s ? size * SECOND_US / shape.bytes_per_s : 0;
+    uint64_t start_us = leaves_us + shape.delay_us + random_scale(latency_us);
+    if (clock_us() < slow_until_us[other->owner->machine])
+        start_us += random_below(SECOND_US / 2);
+    channel->drained_us = leaves_us + takes_us;
+    struct packet *packet = malloc(sizeof *packet + size);
+    ensure(packet != NULL);
+    *packet = (struct packet){NULL, start_us, start_us + takes_us, size};
+    memcpy(packet->bytes, bytes, size);
+    *queue_after(other, other->queued++) = packet;
+    signal_all(other);
 }
 
 int channel_send(struct channel *channel, uint8_t *prefixed, size_t size, struct patience *patience)
 {
     struct channel *other = channel->other;
-    for (;;) {
+    for (bool sent = false;;) {
+        struct shape shape = shape_of(channel->owner->machine, other->owner->machine);
         uint64_t reset_us = passable_us(channel, channel->reset_us);
         if (channel->aborted || clock_us() >= reset_us)
             return fail(-ECONNRESET, "the connection broke");
         if (other->aborted)
-            return 0;
-        if (other->queued < QUEUE_MAX)
             break;
-        int rc = await(channel, reset_us, patience);
+        if (!sent && other->queued < (shape.delay_us ? DISTANT_QUEUE_MAX : QUEUE_MAX)) {
+            enqueue(channel, prefixed + FRAME_PREFIX_BYTES, size, shape);
+            sent = true;
+        }
+        uint64_t buffer_us =
+            shape.bytes_per_s ? SEND_BUFFER_BYTES * SECOND_US / shape.bytes_per_s : 0;
+        if (sent && (!buffer_us || channel->drained_us <= clock_us() + buffer_us))
+            break;
+        uint64_t room_us = sent ? channel->drained_us - buffer_us : FOREVER;
+        int rc = await_bytes(channel, other, min_u64(reset_us, room_us), patience);
         if (rc < 0)
             return rc;
     }
-    bool slow = clock_us() < slow_until_us[other->owner->machine];
-    struct packet packet = {malloc(size), size, clock_us() + random_scale(latency_us)};
-    packet.arrival_us += slow ? random_below(500000) : 0;
-    ensure(packet.bytes != NULL);
-    memcpy(packet.bytes, prefixed + FRAME_PREFIX_BYTES, size);
-    other->queue[other->queued++] = packet;
-    signal_all(other);
+    patience_note_progress(patience);
     return 0;
 }
 
@@ -211,22 +316,24 @@ int channel_receive(struct channel *channel, uint8_t frame[FRAME_BYTES_MAX], siz
                     struct patience *patience)
 {
     for (;;) {
-        uint64_t ready_us = passable_us(channel, channel->queued ? channel->queue[0].arrival_us
-                                                                 : channel->reset_us);
-        if (channel->aborted || (clock_us() >= ready_us && channel->queued == 0))
+        uint64_t ready_us =
+            passable_us(channel, channel->queue ? channel->queue->arrival_us : channel->reset_us);
+        if (channel->aborted || (clock_us() >= ready_us && !channel->queue))
             return fail(-ECONNRESET, "the connection broke");
         if (clock_us() >= ready_us)
             break;
-        int rc = await(channel, ready_us, patience);
+        int rc = await_bytes(channel, channel, ready_us, patience);
         if (rc < 0)
             return rc;
     }
-    *size = channel->queue[0].size;
-    memcpy(frame, channel->queue[0].bytes, *size);
-    free(channel->queue[0].bytes);
-    if (channel->queued == QUEUE_MAX)
+    struct packet *packet = channel->queue;
+    *size = packet->size;
+    memcpy(frame, packet->bytes, *size);
+    channel->queue = packet->next;
+    free(packet);
+    if (channel->queued-- >= QUEUE_MAX)
         signal_all(channel->other);
-    memmove(channel->queue, channel->queue + 1, --channel->queued * sizeof(struct packet));
+    patience_note_progress(patience);
     return 0;
 }
 

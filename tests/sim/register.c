@@ -9,16 +9,58 @@
 
 static struct register_value stored;
 static uint64_t trouble_until_us;
+static uint64_t away_until_us;
+static uint64_t full_until_us;
+static int bars[MACHINES];
+
+void register_calm(void)
+{
+    trouble_until_us = away_until_us = full_until_us = 0;
+}
 
 void register_reset(void)
 {
     stored = (struct register_value){0};
-    trouble_until_us = 0;
+    memset(bars, 0, sizeof bars);
+    register_calm();
 }
 
 void register_trouble_until(uint64_t until_us)
 {
     trouble_until_us = until_us;
+}
+
+void register_away_until(uint64_t until_us)
+{
+    away_until_us = until_us;
+}
+
+void register_full_until(uint64_t until_us)
+{
+    full_until_us = until_us;
+}
+
+void register_bar(int machine, int rc)
+{
+    bars[machine] = rc;
+}
+
+bool register_is_barred(int machine)
+{
+    return bars[machine] != 0;
+}
+
+/* A call that does not get through may fail at once, or hang for seconds. */
+static int reach(struct patience *patience)
+{
+    int machine = process_current()->machine;
+    int rc = machine != OBSERVER && clock_us() < away_until_us ? -ETIMEDOUT : bars[machine];
+    if (rc == 0)
+        return 0;
+    sleep_us(random_scale(LATENCY_US));
+    if (rc == -ETIMEDOUT)
+        patience_sleep(patience, random_below(3000));
+    return fail(rc, "cannot be reached");
 }
 
 static bool in_trouble(void)
@@ -45,7 +87,9 @@ static int read_register(struct matchmaker *matchmaker, struct register_value *v
                          struct patience *patience)
 {
     (void)matchmaker;
-    (void)patience;
+    int rc = reach(patience);
+    if (rc < 0)
+        return rc;
     if (in_trouble())
         return fail(-ETIMEDOUT, "no answer in time");
     *value = stored;
@@ -57,7 +101,13 @@ static int swap_register(struct matchmaker *matchmaker, const struct register_va
                          struct register_value *found, struct patience *patience)
 {
     (void)matchmaker;
-    (void)patience;
+    int rc = reach(patience);
+    if (rc < 0)
+        return rc;
+    if (clock_us() < full_until_us) {
+        sleep_us(random_scale(LATENCY_US));
+        return fail(-ENOSPC, "no space for the record");
+    }
     if (!in_trouble()) {
         bool swapped = apply(value);
         *found = stored;

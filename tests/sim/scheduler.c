@@ -41,7 +41,9 @@ struct buffer {
 };
 
 bool verbose;
+const char *world_episode;
 void (*on_fuse)(struct process *process);
+void (*on_signal)(struct process *process);
 
 static struct thread *threads[THREADS_MAX];
 static size_t thread_count;
@@ -100,7 +102,7 @@ void trace(const char *format, ...)
 
 _Noreturn void world_fail(const char *format, ...)
 {
-    printf("seed %" PRIu64 " at %.6f s: ", world_seed, (double)now_us / 1e6);
+    printf("seed %" PRIu64 " at %.6f s, in %s: ", world_seed, (double)now_us / 1e6, world_episode);
     va_list arguments;
     va_start(arguments, format);
     vprintf(format, arguments);
@@ -247,17 +249,25 @@ static uint8_t *held(struct mutex *mutex)
     return (uint8_t *)mutex;
 }
 
+/* The second says whether anyone waits for it. */
+static uint8_t *wanted(struct mutex *mutex)
+{
+    return (uint8_t *)mutex + 1;
+}
+
 void mutex_init(struct mutex *mutex)
 {
-    *held(mutex) = 0;
+    *held(mutex) = *wanted(mutex) = 0;
 }
 
 void mutex_lock(struct mutex *mutex)
 {
     if (one_in(preemption_odds))
         sleep_us(one_in(64) ? random_scale(20000) : 0);
-    while (*held(mutex))
+    while (*held(mutex)) {
+        *wanted(mutex) = 1;
         block_on(mutex, FOREVER);
+    }
     *held(mutex) = 1;
 }
 
@@ -265,7 +275,9 @@ void mutex_unlock(struct mutex *mutex)
 {
     ensure(*held(mutex));
     *held(mutex) = 0;
-    signal_all(mutex);
+    if (*wanted(mutex))
+        signal_all(mutex);
+    *wanted(mutex) = 0;
 }
 
 void cond_init(struct cond *cond)
@@ -361,6 +373,8 @@ void world_run(uint64_t seed, void (*main)(void *))
             on_fuse(next->process);
             continue;
         }
+        if (next->process->signal_fuse && --next->process->signal_fuse == 0)
+            on_signal(next->process);
         run_until_blocked(next);
     }
     current = NULL;

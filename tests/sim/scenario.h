@@ -1,0 +1,96 @@
+/* A run is a few episodes. Each starts from a healthy volume, breaks things in one of the ways that
+ * the promises distinguish, and then holds the volume to what was promised for that way. */
+#pragma once
+
+#include "cluster.h"
+#include "protocol/message.h"
+
+#define POLL_US (SECOND_US / 5)
+
+/* scenario.c */
+
+/* If not NULL, the name of the one kind of episode to run. */
+extern const char *only_episode;
+/* Returns NULL past the last. */
+const char *episode_name(size_t index);
+/* The main function of a world. */
+void scenario_run(void *unused);
+
+/* faults.c */
+
+int random_machine(void);
+int random_backup(void);
+/* A backup, or the machine on which the primary belongs. */
+int random_node(void);
+uint64_t a_while_from_now(void);
+void pass_time(uint64_t most_us);
+/* Trouble that is no fault of any node, and so may strike all of them. */
+void disturb(void);
+/* Trouble with one backup's disk, or with its link to the primary. */
+void hamper(int backup, uint64_t until_us);
+void disturb_matchmaker(uint64_t until_us);
+/* Delays and thins the link between the primary and a backup, until calm_down(). */
+void distance(int backup, uint64_t delay_us, uint64_t bytes_per_s);
+void tamper(int machine);
+/* Corrupts a tree page, or makes it unreadable. */
+void damage_tree_page(int machine);
+void replace_disk(int machine);
+/* Each has the node crash, or get SIGTERM, some steps from now. */
+void light_fuse(int machine);
+void light_signal_fuse(int machine);
+void attack(int machine, bool honest_disk);
+void calm_down(void);
+
+/* probes.c */
+
+/* Fails the run if the report has another root than an earlier one at the same position. */
+bool ask(int machine, enum message_type type, struct report *report);
+void ask_everyone(void);
+/* Whether every backup is a member that follows the primary. */
+bool is_fully_replicated(void);
+bool scrubs_clean(int machine, uint64_t deadline_us);
+/* Has a client read every block, and flush. */
+bool audit(uint64_t deadline_us);
+/* As audit(), and fails the run if a backup at the primary's position holds anything else. */
+bool audit_every_copy(uint64_t deadline_us);
+/* Has a client write a block and flush, and says whether that finished in time. */
+bool commit(uint64_t deadline_us);
+
+/* health.c */
+
+/* Waits for a node that was asked to stop. One that has an excuse may be given a second signal. */
+void await_exit(int machine);
+void stop_and_await(int machine);
+/* Calms everything and starts every node. Within f faults, the volume must then serve every block,
+ * and every disk must end up whole. */
+void await_health(bool scrub);
+/* The same beyond f faults, where the volume may refuse. */
+void serve_if_possible(void);
+
+/* The episodes. Each ends with a healthy volume, or with cluster->errors_allowed. */
+
+/* crashes.c */
+void suffer_up_to_f_faults(void);
+void lose_the_primary_across_a_split(void);
+void cut_all_power(void);
+
+/* stops.c */
+void stop_everything(void);
+void stop_at_any_step(void);
+void restart_a_hampered_backup(void);
+void stop_a_backup_then_lose_the_primary(void);
+void stop_a_backup_during_recovery(void);
+
+/* joins.c */
+void join_from_afar(void);
+void lose_a_spare(void);
+void outlast_an_activation(void);
+
+/* copies.c */
+void start_diverged(void);
+void clone_a_disk(void);
+void share_a_disk(void);
+
+/* excess.c */
+void interrupt_a_copy(void);
+void suffer_anything(void);
