@@ -39,3 +39,4 @@ else()
 endif()
 
 add_library(sev_guest_shim MODULE e2e/sev_guest_shim.c)
+add_library(slow_disk MODULE e2e/slow_disk.c)

@@ -28,6 +28,8 @@ PRELOADED = [*SANITIZER, f"{BUILD}/tests/libsanitizer_first.so"] if SANITIZER el
 # It also leaks a little of its own as it exits, so leaks are looked for in the other programs.
 NBDKIT_SETTINGS = ["env", f"LD_PRELOAD={':'.join(PRELOADED)}", "ASAN_OPTIONS=detect_leaks=0"]
 NBDKIT = [*NBDKIT_SETTINGS, "nbdkit"] if SANITIZER else ["nbdkit"]
+# A node that is started in this environment obeys slow_down().
+SLOWABLE = ["env", f"LD_PRELOAD={':'.join([*PRELOADED, f'{BUILD}/tests/libslow_disk.so'])}"]
 
 _hosts = itertools.count(1)
 
@@ -68,6 +70,11 @@ def overwrite(path, offset, data):
     with open(path, "r+b") as file:
         file.seek(offset)
         file.write(data)
+
+
+def slow_down(disk, sync_ms):
+    """Makes each sync of the disk take this much longer, in a node that was started SLOWABLE."""
+    Path(f"{disk}.slow").write_text(str(sync_ms))
 
 
 def snapshot(directory):
@@ -132,11 +139,19 @@ class Volume:
         self.backup_disks, self.addresses, self.backups = [], [], {}
         self.primary = self.socket = None
         self.processes, self.clients = [], []
+        # The processes whose logs a failure does not show.
+        self.quiet = set()
         self.command_prefix = []
+        # Whose programs a command or a node runs, unless it is given a build of its own.
+        self.build = BUILD
         self.cleanup = contextlib.ExitStack()
 
-    def command(self, verb, *words, **options):
-        return run(*self.command_prefix, COMMAND, verb, "--config", self.config, *words, **options)
+    def program(self, build=None):
+        return (build or self.build) / COMMAND.name
+
+    def command(self, verb, *words, build=None, **options):
+        return run(*self.command_prefix, self.program(build), verb, "--config", self.config, *words,
+                   **options)
 
     def init(self, size="64M", backups=1, options=(), addresses=None):
         host = fresh_host()
@@ -158,18 +173,21 @@ class Volume:
         self.processes.append(process)
         return process
 
-    def start_backup(self, which=0, *words, listen=None, prefix=()):
+    def launch_backup(self, which=0, *words, listen=None, prefix=(), build=None, config=None):
         self.backups[which] = self.spawn(
-            f"backup{which}", *prefix, COMMAND, "backup", "--config", self.config,
+            f"backup{which}", *prefix, self.program(build), "backup", "--config", config or self.config,
             "--disk", self.backup_disks[which], "--listen", listen or self.addresses[which], *words)
-        return self.backups[which].await_line("listening")
+        return self.backups[which]
 
-    def launch_primary(self, *parameters, disk=None, prefix=(), flags=(), environment=None):
+    def start_backup(self, which=0, *words, **options):
+        return self.launch_backup(which, *words, **options).await_line("listening")
+
+    def launch_primary(self, *parameters, disk=None, prefix=(), flags=(), environment=None, build=None):
         self.socket = self.dir / f"{len(self.processes)}.sock"
         nbdkit = [*NBDKIT_SETTINGS, *environment[1:], "nbdkit"] if environment else NBDKIT
         self.primary = self.spawn("primary", *prefix, *nbdkit, "-f", "-U", self.socket, *flags,
-                                  PLUGIN, f"disk={disk or self.disk}", f"config={self.config}",
-                                  *parameters)
+                                  (build or self.build) / PLUGIN.name, f"disk={disk or self.disk}",
+                                  f"config={self.config}", *parameters)
         return self.primary
 
     def start_primary(self, *parameters, **options):
@@ -206,6 +224,11 @@ class Volume:
         self.stop_primary()
         for backup in self.backups.values():
             backup.stop()
+
+    def lose_primary(self):
+        """The primary crashes, and its disk is replaced by a blank one."""
+        self.primary.kill()
+        self.reformat(self.disk)
 
     def kill_all(self):
         for process in [self.primary, *self.backups.values()]:
@@ -246,8 +269,8 @@ class Volume:
         return all(client.pread(min(4 * MIB, len(data) - at), offset + at) == data[at:at + 4 * MIB]
                    for at in range(0, len(data), 4 * MIB))
 
-    def status(self):
-        result = self.command("status", "--json", status=None)
+    def status(self, build=None):
+        result = self.command("status", "--json", status=None, build=build)
         status = json.loads(result.stdout)
         assert result.returncode == (0 if status["healthy"] else 1)
         return status
@@ -267,7 +290,8 @@ class Volume:
         self.cleanup.close()
         for process in self.processes:
             process.wait()
-            print(f"--- {process.log_path.name}\n{process.log[-4000:]}")
+            if process not in self.quiet:
+                print(f"--- {process.log_path.name}\n{process.log[-4000:]}")
         for process in self.processes:
             assert not re.search("Sanitizer|runtime error|invariant broken", process.log), process.log
 

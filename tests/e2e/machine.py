@@ -2,15 +2,19 @@
 the test where the machine does not allow it."""
 
 import contextlib
+import errno
+import fcntl
 import itertools
 import os
+import queue
 import socket
 import threading
+import time
 from pathlib import Path
 
 import pytest
 
-from harness import fresh_host, run, wait_until
+from harness import BLOCK, fresh_host, run, wait_until
 
 _names = itertools.count()
 
@@ -45,6 +49,40 @@ def tmpfs(stack, directory, size):
     run_or_skip("mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", directory)
     stack.callback(run, "umount", "--lazy", directory)
     return directory
+
+
+def can_mount_tmpfs(directory):
+    if os.geteuid() != 0 or run("mount", "-t", "tmpfs", "tmpfs", directory, status=None).returncode != 0:
+        return False
+    run("umount", directory)
+    return True
+
+
+def fill_up(directory):
+    """Takes all the room that is left in a tmpfs(), until make_room()."""
+    assert directory.is_mount()
+    with open(directory / "ballast", "ab", buffering=0) as ballast:
+        for size in (256 * BLOCK, BLOCK):
+            try:
+                while True:
+                    ballast.write(bytes(size))
+            except OSError as error:
+                assert error.errno == errno.ENOSPC
+
+
+def make_room(directory):
+    (directory / "ballast").unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def matchmaker_away(volume):
+    """Holds the lock that every reader and writer of a file matchmaker needs."""
+    directory = os.open(volume.record.parent, os.O_RDONLY)
+    try:
+        fcntl.flock(directory, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(directory)
 
 
 def fuse_file(volume, stack, socket_path):
@@ -177,3 +215,46 @@ class Proxy:
         self.break_connections()
         for end in [self.listener, *self.sockets]:
             end.close()
+
+
+class Link(Proxy):
+    """A proxy that can be far, thin or broken. The backup listens at its `target`."""
+
+    def __init__(self, stack, address):
+        self.delay_s = 0
+        self.bytes_per_s = None
+        # While this is set nothing passes, even on a new connection.
+        self.cut = False
+        self.severed = set()
+        super().__init__(stack, address)
+
+    def sever(self):
+        """The present connections fall silent for good, and neither end is told."""
+        self.severed.update(self.sockets)
+
+    def relay(self, source, sink):
+        in_flight = queue.Queue(16)
+        threading.Thread(target=self.deliver, args=(in_flight, sink), daemon=True).start()
+        with contextlib.suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(1 << 16):
+                in_flight.put((time.monotonic() + self.delay_s, data))
+        in_flight.put(None)
+
+    def deliver(self, in_flight, sink):
+        for due, data in iter(in_flight.get, None):
+            rate = self.bytes_per_s
+            time.sleep(max(0, due - time.monotonic()) + (len(data) / rate if rate else 0))
+            if not self.cut and sink not in self.severed:
+                self.traffic += data
+                with contextlib.suppress(OSError):
+                    sink.sendall(data)
+        if sink not in self.severed:
+            with contextlib.suppress(OSError):
+                sink.shutdown(socket.SHUT_RDWR)
+
+
+def start_behind_link(volume, which=0, *words):
+    link = Link(volume.cleanup, volume.addresses[which])
+    volume.start_backup(which, *words, listen=link.target)
+    return link
