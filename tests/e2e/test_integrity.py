@@ -1,0 +1,199 @@
+"""A position names one content, and damage on one disk never spreads to another."""
+
+import hashlib
+import struct
+
+import pytest
+
+from disk_format import Disk
+from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, noise, wait_until
+from machine import loop_device, start_behind_link
+from releases import release_or_skip
+
+DATA = noise(8 * MIB, "data")
+LAST_BLOCK = len(DATA) // BLOCK - 1
+OURS, THEIRS = noise(BLOCK, "ours"), noise(BLOCK, "theirs")
+CHECKPOINT_PLACES = (1, 2)
+
+
+def holds_whole_state(disk, index):
+    slots = [slot for slot in map(disk.read, CHECKPOINT_PLACES)
+             if disk.authentic(b"checkpoint", disk.disk_id, slot)]
+    *_, reached, partial = max(struct.unpack_from("<QQQQ?", slot) for slot in slots)
+    return reached >= index and not partial
+
+
+def digests_apart_from_checkpoints(path):
+    with open(path, "rb") as file:
+        blocks = enumerate(iter(lambda: file.read(BLOCK), b""))
+        return {place: hashlib.sha256(block).digest() for place, block in blocks
+                if place not in CHECKPOINT_PLACES}
+
+
+def damage_page(volume, path, level):
+    disk = Disk(volume, path)
+    for place in disk.page_places(0, level):
+        disk.damage(place)
+
+
+def overtake_a_copy(volume):
+    """Crashes the primary just after a copy that a write overtook, and starts it again. Returns the
+    backups' links, and what the volume now serves for the block of that write."""
+    volume.init(backups=2).start().write(DATA)
+    volume.await_health()
+    volume.stop()
+    volume.reformat(volume.backup_disks[0])
+    straggler, member = start_behind_link(volume, 0), start_behind_link(volume, 1)
+    straggler.bytes_per_s = 512 * KIB
+    volume.start_primary()
+
+    # Only the straggler can learn of this write, as part of the copy that it began earlier.
+    member.sever()
+    volume.connect().pwrite(OURS, LAST_BLOCK * BLOCK)
+    straggler.bytes_per_s, straggler.delay_s = None, 0.05
+    copy = Disk(volume, volume.backup_disks[0])
+    wait_until(lambda: holds_whole_state(copy, LAST_BLOCK + 1), "the end of the copy")
+    volume.primary.kill()
+    straggler.sever()
+    straggler.delay_s = 0
+    for link in (straggler, member):
+        link.break_connections()
+
+    volume.start_primary()
+    served = volume.connect().pread(BLOCK, LAST_BLOCK * BLOCK)
+    volume.await_health()
+    return (straggler, member), served
+
+
+def assert_every_disk_holds(volume, last_block):
+    volume.await_health()
+    volume.stop()
+    assert [Disk(volume, disk).plaintext(LAST_BLOCK) == last_block for disk in volume.disks] == [True] * 3
+
+
+def test_a_copy_that_writes_overtake_does_not_leave_replicas_that_differ(volume):
+    _, served = overtake_a_copy(volume)
+    assert_every_disk_holds(volume, served)
+
+
+@pytest.mark.parametrize("remedy", ["start", "scrub"])
+def test_replicas_that_an_earlier_release_left_different_are_mended(volume, remedy):
+    volume.build = release_or_skip("3351919")
+    links, served = overtake_a_copy(volume)
+    volume.build = BUILD
+    if remedy == "start":
+        volume.stop()
+        for which, link in enumerate(links):
+            volume.start_backup(which, listen=link.target)
+        volume.start_primary()
+    else:
+        # The backups stay up, so each still vouches for its state by its position.
+        volume.primary.kill()
+        volume.start_primary()
+        volume.await_health()
+        volume.scrub()
+        # Nothing shows which of the two contents was served before, so either may win.
+        served = volume.connect().pread(BLOCK, LAST_BLOCK * BLOCK)
+    assert_every_disk_holds(volume, served)
+
+
+def fork_history(volume):
+    """Leaves the volume serving OURS. The backup's saved disk "fork" has THEIRS at that position."""
+    volume.init("16M").start().write(DATA)
+    volume.stop()
+    everything = [*volume.disks, volume.record]
+    volume.save("common", everything)
+    volume.start().write(THEIRS)
+    volume.stop()
+    volume.save("fork", volume.backup_disks)
+    volume.restore("common", everything)
+    volume.start().write(OURS)
+
+
+@pytest.mark.parametrize("ending", ["sealed", "crashed"])
+def test_a_start_mends_a_disk_with_other_content_at_the_same_position(volume, ending):
+    fork_history(volume)
+    if ending == "sealed":
+        volume.stop()
+    else:
+        volume.backups[0].stop()
+        volume.primary.kill()
+    volume.restore("fork", volume.backup_disks)
+    assert volume.start().holds(OURS)
+    volume.lose_primary()
+    volume.start_primary()
+    assert volume.holds(OURS + DATA[BLOCK:])
+
+
+def test_a_backup_that_returns_with_other_content_at_the_same_position_is_mended(volume):
+    fork_history(volume)
+    volume.backups[0].stop()
+    volume.restore("fork", volume.backup_disks)
+    volume.start_backup(0)
+    volume.await_health()
+    volume.scrub()
+    volume.await_health()
+    volume.lose_primary()
+    volume.start_primary()
+    assert volume.holds(OURS + DATA[BLOCK:])
+
+
+@pytest.mark.parametrize("level", [0, 4], ids=["leaf", "root"])
+def test_a_damaged_sealed_disk_does_not_overwrite_a_backup_that_has_every_flush(volume, level):
+    volume.init("16M").start().write(DATA)
+    volume.backups[0].stop()
+    volume.connect().pwrite(OURS, 0)
+    volume.stop_primary()
+    damage_page(volume, volume.disk, level)
+    assert volume.start().holds(DATA[BLOCK:], BLOCK)
+    assert volume.holds(OURS) or volume.holds(DATA[:BLOCK])
+    volume.await_health()
+    volume.scrub()
+
+
+def test_a_start_refuses_rather_than_replace_good_entries_with_lost_ones(volume):
+    volume.init("16M").start().write(DATA)
+    volume.stop()
+    volume.save("old", volume.backup_disks)
+    volume.start().write(OURS)
+    volume.stop()
+    # The only current disk loses a leaf. The other has an older leaf, with 127 entries still true.
+    volume.restore("old", volume.backup_disks)
+    damage_page(volume, volume.disk, 0)
+    before = [digests_apart_from_checkpoints(disk) for disk in volume.disks]
+
+    volume.start_backup(0)
+    assert "salvage" in volume.refusal()
+    volume.backups[0].kill()
+    for disk, earlier in zip(volume.disks, before):
+        now = digests_apart_from_checkpoints(disk)
+        assert [place for place in earlier if now[place] != earlier[place]] == []
+
+    volume.disk, volume.backup_disks[0] = volume.backup_disks[0], volume.disk
+    volume.command("salvage", "--disk", volume.disk, "--accept-possible-rollback")
+    assert volume.start().holds(DATA)
+
+
+def test_one_disk_attached_twice_does_not_count_as_two_nodes(volume):
+    volume.init("16M")
+    first, second = (loop_device(volume.cleanup, volume.disk) for _ in range(2))
+    volume.backup_disks = [second]
+    volume.start_backup(0)
+    assert "disk" in volume.refusal(disk=first)
+
+
+@pytest.mark.parametrize("backups", [1, 2])
+@pytest.mark.parametrize("original", ["new", "used"])
+def test_a_cloned_disk_is_a_disk_of_its_own(volume, original, backups):
+    volume.init("16M", backups=backups)
+    if original == "used":
+        volume.start().write(DATA)
+        volume.stop()
+    for disk in volume.backup_disks:
+        copy_sparse(volume.disk, disk)
+    status = volume.start().await_health()
+    assert [backup["copied_blocks"] for backup in status["backups"]] == [0] * backups
+    volume.write(OURS)
+    volume.lose_primary()
+    volume.start_primary()
+    assert volume.holds(OURS + (DATA[BLOCK:] if original == "used" else bytes(BLOCK)))
