@@ -30,7 +30,8 @@ static void note_refusal(struct node *node)
 
 static void exit_with(struct node *node, int rc)
 {
-    trace("exits %s%s", rc < 0 ? "non-zero: " : "0", rc < 0 ? error_text() : "");
+    if (node->stop_requested)
+        trace("exits %s%s", rc < 0 ? "non-zero: " : "0", rc < 0 ? error_text() : "");
     judge_exit(node->process->machine, rc);
     exit_process(node, false);
 }

@@ -170,7 +170,7 @@ static void write_block(struct medium *medium, size_t place, const uint8_t *data
             world_fail("two writes to one block were in flight");
     if (medium->unsynced_count == UNSYNCED_MAX)
         keep_all_writes(medium);
-    struct unsynced write = {place, memcpy(world_alloc(BLOCK_BYTES), data, BLOCK_BYTES)};
+    struct unsynced write = {place, world_copy(data, BLOCK_BYTES)};
     medium->unsynced[medium->unsynced_count++] = write;
     medium->visible.blocks[place] = write.data;
     medium->unreadable[place] = false;
@@ -319,7 +319,7 @@ static void flip_a_bit(struct medium *medium, size_t place)
 {
     if (!medium->visible.blocks[place])
         return;
-    uint8_t *data = memcpy(world_alloc(BLOCK_BYTES), medium->visible.blocks[place], BLOCK_BYTES);
+    uint8_t *data = world_copy(medium->visible.blocks[place], BLOCK_BYTES);
     data[random_scale(BLOCK_BYTES) - 1] ^= (uint8_t)(1u << random_below(8));
     overwrite(medium, place, data);
 }

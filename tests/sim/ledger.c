@@ -145,7 +145,7 @@ static void judge_failed_stop(int machine)
         return;
     if (cluster->ledger.trouble_end_us < node->asked_us || has_had_time_to_stop(machine))
         world_fail("a stop fails although nothing is wrong: node %d: %s", machine, error_text());
-    if (clock_us() + SECOND_US < node->asked_us + STOP_WAIT_US)
+    if (clock_us() + SECOND_US < node->asked_us + node->config.stop_wait_ms * 1000)
         world_fail("a stop gives up before stop-wait: node %d: %s", machine, error_text());
 }
 

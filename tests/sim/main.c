@@ -11,7 +11,7 @@
 #include "scenario.h"
 
 /* A killed node frees nothing, so seeds run in short-lived children. */
-#define SEEDS_PER_CHILD 50
+#define SEEDS_PER_CHILD 200
 #define JOBS_MAX 64
 /* One seed in this many is run twice, to show that it replays. */
 #define REPLAY_CHECK_ODDS 100

@@ -115,8 +115,7 @@ static int swap_register(struct matchmaker *matchmaker, const struct register_va
         return swapped ? 0 : fail(-ESTALE, "the record has changed");
     }
     if (one_in(2))
-        process_start(OBSERVER, apply_late,
-                      memcpy(world_alloc(sizeof *value), value, sizeof *value));
+        process_start(OBSERVER, apply_late, world_copy(value, sizeof *value));
     else if (one_in(2))
         apply(value);
     return fail(-ETIMEDOUT, "no answer in time");

@@ -4,40 +4,33 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <ucontext.h>
 
-#include "base/memory.h"
 #include "base/notice.h"
 #include "crypto/random.h"
 #include "world.h"
 
 #define THREADS_MAX 256
 #define STACK_BYTES (512 * KIB)
-#define ARENA_BYTES (2048 * MIB)
-#define BUFFERS_MAX 512
 #define STEPS_MAX 20000000
+
+/* A context gets onto a stack once. From then on jumps, which make no system call, do the rest. */
+struct stack {
+    bool entered;
+    jmp_buf top;
+    struct stack *next_free;
+};
 
 struct thread {
     struct process *process;
-    /* A context only gets a thread onto its stack. Jumps, which make no system call, do the rest.
-     */
-    ucontext_t entry;
+    struct stack *stack;
     jmp_buf resume;
     bool entered;
-    uint8_t *stack;
     void (*run)(void *);
     void *argument;
     const void *blocked_on;
     uint64_t wake_us;
     bool finished;
-};
-
-/* Big buffers are used again, unzeroed, because faulting them in would be most of a run's time. */
-struct buffer {
-    void *memory;
-    size_t size;
-    const struct process *owner;
 };
 
 bool verbose;
@@ -48,7 +41,8 @@ void (*on_signal)(struct process *process);
 static struct thread *threads[THREADS_MAX];
 static size_t thread_count;
 static struct thread *current;
-static struct buffer buffers[BUFFERS_MAX];
+static struct stack stacks[THREADS_MAX];
+static struct stack *free_stacks;
 static jmp_buf scheduler;
 static uint64_t world_seed;
 static uint64_t generator;
@@ -56,8 +50,6 @@ static uint64_t now_us;
 static uint64_t steps;
 static uint64_t fingerprint;
 static uint64_t preemption_odds;
-static uint8_t *arena;
-static size_t arena_used;
 
 static uint64_t next_random(void)
 {
@@ -112,53 +104,6 @@ _Noreturn void world_fail(const char *format, ...)
     _Exit(EXIT_FAILURE);
 }
 
-static void *map(size_t size)
-{
-    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE,
-                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-    ensure(memory != MAP_FAILED);
-    return memory;
-}
-
-void *world_alloc(size_t size)
-{
-    size = divide_up(size, 64) * 64;
-    ensure(size <= ARENA_BYTES - arena_used);
-    arena_used += size;
-    return memset(arena + arena_used - size, 0, size);
-}
-
-void *memory_new(size_t size)
-{
-    void *memory = calloc(1, size ? size : 1);
-    ensure(memory != NULL);
-    return memory;
-}
-
-void *memory_buffer(size_t size)
-{
-    struct buffer *buffer = buffers;
-    while (buffer->memory && (buffer->size != size || (buffer->owner && !buffer->owner->dead)))
-        ensure(++buffer < buffers + BUFFERS_MAX);
-    if (!buffer->memory)
-        *buffer = (struct buffer){map(size), size, NULL};
-    buffer->owner = current->process;
-    return buffer->memory;
-}
-
-void *memory_map(size_t size)
-{
-    return memset(memory_buffer(size), 0, size);
-}
-
-void memory_unmap(void *memory, size_t size)
-{
-    (void)size;
-    for (size_t i = 0; memory && buffers[i].memory; i++)
-        if (buffers[i].memory == memory)
-            buffers[i].owner = NULL;
-}
-
 /* The error text belongs to a thread, and all of these share one. */
 void block_on(const void *object, uint64_t deadline_us)
 {
@@ -186,6 +131,7 @@ void sleep_us(uint64_t duration_us)
 
 static void thread_main(void)
 {
+    _setjmp(current->stack->top);
     current->run(current->argument);
     current->finished = true;
     signal_all(current);
@@ -196,15 +142,10 @@ static struct thread *spawn(struct process *process, void (*run)(void *), void *
 {
     struct thread *thread = world_alloc(sizeof *thread);
     *thread = (struct thread){.process = process, .run = run, .argument = argument};
-    ensure(thread_count < THREADS_MAX);
+    ensure(free_stacks != NULL);
+    thread->stack = free_stacks;
+    free_stacks = free_stacks->next_free;
     threads[thread_count++] = thread;
-    struct thread *caller = current;
-    current = thread;
-    thread->stack = memory_buffer(STACK_BYTES);
-    current = caller;
-    getcontext(&thread->entry);
-    thread->entry.uc_stack = (stack_t){.ss_sp = thread->stack, .ss_size = STACK_BYTES};
-    makecontext(&thread->entry, thread_main, 0);
     return thread;
 }
 
@@ -307,6 +248,12 @@ void clock_sleep_ms(uint64_t duration_ms)
     sleep_us(duration_ms * 1000);
 }
 
+static void free_stack(struct stack *stack)
+{
+    stack->next_free = free_stacks;
+    free_stacks = stack;
+}
+
 /* Returns one of the threads that are due first, and forgets those that have ended. */
 static struct thread *choose(void)
 {
@@ -316,10 +263,10 @@ static struct thread *choose(void)
     uint64_t soonest_us = FOREVER;
     for (size_t i = 0; i < thread_count; i++) {
         struct thread *thread = threads[i];
-        if (thread->finished && !thread->process->dead)
-            memory_unmap(thread->stack, STACK_BYTES);
-        if (thread->finished || thread->process->dead)
+        if (thread->finished || thread->process->dead) {
+            free_stack(thread->stack);
             continue;
+        }
         threads[kept++] = thread;
         uint64_t wake_us =
             max_u64(max_u64(thread->wake_us, thread->process->paused_until_us), now_us);
@@ -344,7 +291,14 @@ static void run_until_blocked(struct thread *thread)
     if (current->entered)
         _longjmp(current->resume, 1);
     current->entered = true;
-    setcontext(&current->entry);
+    if (current->stack->entered)
+        _longjmp(current->stack->top, 1);
+    current->stack->entered = true;
+    static ucontext_t entry;
+    getcontext(&entry);
+    entry.uc_stack = (stack_t){.ss_sp = memory_for_good(STACK_BYTES), .ss_size = STACK_BYTES};
+    makecontext(&entry, thread_main, 0);
+    setcontext(&entry);
 }
 
 static void log_to_trace(int level, const char *line)
@@ -356,10 +310,11 @@ static void log_to_trace(int level, const char *line)
 void world_run(uint64_t seed, void (*main)(void *))
 {
     notice_redirect(log_to_trace);
-    arena = arena ? arena : map(ARENA_BYTES);
-    for (size_t i = 0; i < BUFFERS_MAX; i++)
-        buffers[i].owner = NULL;
-    arena_used = thread_count = steps = fingerprint = 0;
+    memory_reset();
+    free_stacks = NULL;
+    for (size_t i = THREADS_MAX; i-- > 0;)
+        free_stack(&stacks[i]);
+    thread_count = steps = fingerprint = 0;
     world_seed = generator = seed;
     generator = next_random();
     now_us = 1000000;

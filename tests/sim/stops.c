@@ -4,10 +4,20 @@
 #include "cluster/sealer.h"
 #include "scenario.h"
 
+#define SHORT_STOP_WAIT_US (10 * SECOND_US)
+
 static void await_all_exits(void)
 {
     for (int machine = 0; machine < cluster->machine_count; machine++)
         await_exit(machine);
+}
+
+/* A short wait lets trouble outlast it at little cost. */
+static void set_stop_wait(uint64_t wait_us)
+{
+    trace("stop-wait is %" PRIu64 " s", wait_us / SECOND_US);
+    for (int machine = 0; machine < cluster->machine_count; machine++)
+        cluster->nodes[machine].config.stop_wait_ms = wait_us / 1000;
 }
 
 /* Uses what is left of f on the disks of nodes that are not running. */
@@ -50,6 +60,11 @@ void stop_everything(void)
     pass_time(2 * SECOND_US);
     uint64_t way = random_below(8);
     uint64_t trouble_end_us = clock_us() + random_below(one_in(3) ? 25 * SECOND_US : 4 * SECOND_US);
+    bool outlasts = way == 3 && one_in(3);
+    if (outlasts) {
+        set_stop_wait(SHORT_STOP_WAIT_US);
+        trouble_end_us = FOREVER;
+    }
     if (way == 0)
         stop_and_await(cluster->home);
     if (way == 1 || way == 2)
@@ -72,6 +87,8 @@ void stop_everything(void)
         sleep_us(one_in(3) ? 0 : random_scale(SECOND_US));
     }
     await_all_exits();
+    if (outlasts)
+        set_stop_wait(STOP_WAIT_US);
     for (int machine = 0; machine < cluster->machine_count; machine++)
         disk_cut_power(machine);
     if (!one_in(3))
@@ -169,13 +186,18 @@ void stop_a_backup_during_recovery(void)
         distance(backup, 0, bytes_per_s);
     node_start(primary);
     sleep_us(random_below(3 * SECOND_US));
+    bool outlasts = one_in(2);
+    if (outlasts)
+        set_stop_wait(SHORT_STOP_WAIT_US);
     do
         node_ask_to_stop(random_backup());
     while (one_in(2));
-    uint64_t until_us = clock_us() + random_below(30 * SECOND_US);
+    uint64_t until_us = clock_us() + (outlasts ? STOP_WAIT_US : random_below(10 * SECOND_US));
     for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++)
         if (node_is_stopping(backup))
             block_on(cluster->nodes[backup].process, until_us);
+    if (outlasts)
+        set_stop_wait(STOP_WAIT_US);
     calm_down();
     await_all_exits();
     await_health(true);

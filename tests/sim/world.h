@@ -32,8 +32,6 @@ extern void (*on_signal)(struct process *process);
 void world_run(uint64_t seed, void (*main)(void *));
 /* A summary of every scheduling decision, which two runs of one seed must share. */
 uint64_t world_fingerprint(void);
-/* Memory that lasts until the next world. */
-void *world_alloc(size_t size);
 _Noreturn void world_fail(const char *format, ...) PRINTF_LIKE(1);
 void trace(const char *format, ...) PRINTF_LIKE(1);
 
@@ -50,6 +48,15 @@ struct process *process_start(int machine, void (*run)(void *), void *argument);
 struct process *process_current(void);
 /* Its threads never run again. If it is the caller's own, this does not return. */
 void process_end(struct process *process);
+
+/* memory.c */
+
+void memory_reset(void);
+/* Memory that lasts until the next world. */
+void *world_alloc(size_t size);
+void *world_copy(const void *bytes, size_t size);
+/* Memory that is never freed. */
+void *memory_for_good(size_t size);
 
 /* disks.c. Machine n has one disk, whose path is "n". */
 
