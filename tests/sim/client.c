@@ -154,6 +154,20 @@ static void audit(struct node *node)
     }
 }
 
+static void commit(struct node *node)
+{
+    struct request request = {.node = node, .count = RUN_BLOCKS};
+    node->commit_requested = false;
+    for (; node->fill_requested && request.first < CHECKED_BLOCKS; request.first += RUN_BLOCKS)
+        write_run(&request, false);
+    node->fill_requested = false;
+    request.first = random_below(CHECKED_BLOCKS);
+    request.count = 1;
+    write_run(&request, false);
+    node->commits += flush(node);
+    signal_all(&node->commits);
+}
+
 void clients_run(struct node *node)
 {
     if (one_in(3))
@@ -163,12 +177,7 @@ void clients_run(struct node *node)
         thread_start(&clients[i], "client", run_client, node);
     while (!node->stop_requested) {
         if (node->commit_requested) {
-            node->commit_requested = false;
-            write_run(
-                &(struct request){.node = node, .first = random_below(CHECKED_BLOCKS), .count = 1},
-                false);
-            node->commits += flush(node);
-            signal_all(&node->commits);
+            commit(node);
             continue;
         }
         if (!node->audit_requested) {

@@ -88,7 +88,7 @@ void node_start(int machine)
         cluster->ledger.return_us = clock_us();
     node->primary = NULL;
     node->started_us = clock_us();
-    node->stop_requested = node->interrupted = false;
+    node->stop_requested = node->interrupted = node->fill_requested = false;
     node->audit_requested = node->commit_requested = node->failed = node->ended_badly = false;
     node->process = process_start(machine, machine < FIRST_BACKUP ? run_primary : run_backup, node);
 }

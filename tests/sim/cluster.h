@@ -47,6 +47,8 @@ struct node {
     uint64_t audited[CHECKED_BLOCKS];
     /* Set to have it write a block and flush. */
     bool commit_requested;
+    /* Set to have the next commit write every block. */
+    bool fill_requested;
     uint64_t commits;
     /* How the fuse, if lit, will kill it. */
     bool fuse_cuts_power;

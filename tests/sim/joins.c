@@ -25,6 +25,8 @@ void join_from_afar(void)
 {
     int backup = random_backup();
     struct node *primary = &cluster->nodes[cluster->home];
+    if (one_in(2))
+        fill_volume();
     pass_time(2 * SECOND_US);
     cluster->clients_idle = true;
     if (one_in(3))
@@ -88,12 +90,12 @@ void outlast_an_activation(void)
     int primary = cluster->home;
     int straggler = random_backup();
     stop_and_await(straggler);
-    sleep_us(random_below(3 * SECOND_US));
+    fill_volume();
     stop_and_await(primary);
     if (cluster->faults > 1)
         replace_disk(straggler);
     cluster->clients_idle = true;
-    distance(straggler, random_below(SECOND_US / 4), (32 * KIB) << random_below(4));
+    distance(straggler, random_below(SECOND_US / 4), (64 * KIB) << random_below(3));
     node_start(straggler);
     sleep_us(POLL_US);
     node_start(primary);

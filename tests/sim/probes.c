@@ -165,3 +165,9 @@ bool commit(uint64_t deadline_us)
         block_on(&node->commits, deadline_us);
     return node->commits > before;
 }
+
+void fill_volume(void)
+{
+    cluster->nodes[cluster->home].fill_requested = true;
+    commit(clock_us() + SECOND_US);
+}

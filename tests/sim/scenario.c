@@ -66,6 +66,8 @@ static void run_episode(const struct episode *episode)
         return;
     world_episode = episode->name;
     trace("episode: %s", episode->name);
+    if (one_in(6))
+        fill_volume();
     episode->run();
 }
 

@@ -55,6 +55,8 @@ bool audit(uint64_t deadline_us);
 bool audit_every_copy(uint64_t deadline_us);
 /* Has a client write a block and flush, and says whether that finished in time. */
 bool commit(uint64_t deadline_us);
+/* The same for every block, so that a copy has much to do. It waits for a second at most. */
+void fill_volume(void);
 
 /* health.c */
 

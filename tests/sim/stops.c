@@ -4,7 +4,7 @@
 #include "cluster/sealer.h"
 #include "scenario.h"
 
-#define SHORT_STOP_WAIT_US (10 * SECOND_US)
+#define SHORT_STOP_WAIT_US (5 * SECOND_US)
 
 static void await_all_exits(void)
 {
@@ -175,15 +175,17 @@ void stop_a_backup_then_lose_the_primary(void)
 void stop_a_backup_during_recovery(void)
 {
     int primary = cluster->home;
-    pass_time(4 * SECOND_US);
+    fill_volume();
+    pass_time(SECOND_US);
     if (one_in(4))
         stop_and_await(primary);
     else
         node_kill(primary, one_in(2));
     replace_disk(primary);
-    uint64_t bytes_per_s = (8 * KIB) << random_below(5);
+    uint64_t bytes_per_s = (16 * KIB) << random_below(5);
+    uint64_t delay_us = one_in(2) ? 0 : random_below(SECOND_US / 3);
     for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++)
-        distance(backup, 0, bytes_per_s);
+        distance(backup, delay_us, bytes_per_s);
     node_start(primary);
     sleep_us(random_below(3 * SECOND_US));
     bool outlasts = one_in(2);
