@@ -17,7 +17,7 @@ static uint64_t rate_above_writes(uint64_t interval_us)
 {
     uint64_t log_blocks = cluster->nodes[0].config.log_bytes / BLOCK_BYTES;
     uint64_t written_per_s = BLOCK_BYTES * SECOND_US / interval_us;
-    return written_per_s * (2 * CHECKED_BLOCKS / log_blocks) * (1 + random_below(4));
+    return written_per_s * 2 * CHECKED_BLOCKS / log_blocks * (1 + random_below(4));
 }
 
 /* A distant backup is restarted, and must join while a client writes and flushes steadily. */

@@ -130,9 +130,9 @@ static bool has_had_time_to_stop(int machine)
 
 void judge_slow_stop(int machine)
 {
-    if (!node_is_stopping(machine) || !has_had_time_to_stop(machine))
+    if (!node_is_stopping(machine))
         return;
-    if (stop_must_succeed(machine))
+    if (has_had_time_to_stop(machine) && stop_must_succeed(machine))
         world_fail("a stop lasts although nothing is wrong: node %d", machine);
     if (clock_us() > cluster->nodes[machine].asked_us + LONGEST_STOP_US)
         world_fail("a stop outlasts stop-wait: node %d", machine);

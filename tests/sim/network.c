@@ -320,7 +320,7 @@ int channel_receive(struct channel *channel, uint8_t frame[FRAME_BYTES_MAX], siz
             passable_us(channel, channel->queue ? channel->queue->arrival_us : channel->reset_us);
         if (channel->aborted || (clock_us() >= ready_us && !channel->queue))
             return fail(-ECONNRESET, "the connection broke");
-        if (clock_us() >= ready_us)
+        if (channel->queue && clock_us() >= ready_us)
             break;
         int rc = await_bytes(channel, channel, ready_us, patience);
         if (rc < 0)
