@@ -49,7 +49,41 @@ void lose_the_primary_across_a_split(void)
     }
     node_start(primary);
     note_trouble(clock_us() + 8 * SECOND_US);
-    sleep_us(8 * SECOND_US);
+    for (int polls = 0; polls < 40 && !cluster->nodes[primary].serving; polls++)
+        sleep_us(POLL_US);
+    pass_time(4 * SECOND_US);
+    await_health(true);
+}
+
+/* A second primary starts while the first is paused or cut off from some backups. Then the first
+ * goes on, and may find a backup that it could take in. Only one of them may complete flushes. */
+void start_a_rival(void)
+{
+    int old = cluster->home;
+    int rival = 1 - old;
+    pass_time(SECOND_US);
+    uint64_t until_us = clock_us() + random_below(5 * SECOND_US);
+    if (one_in(3))
+        cluster->nodes[old].process->paused_until_us = until_us;
+    for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++) {
+        if (!one_in(3))
+            network_partition(old, backup, one_in(2) ? until_us : a_while_from_now());
+        if (one_in(4))
+            network_partition(rival, backup, a_while_from_now());
+    }
+    note_trouble(clock_us() + 6 * SECOND_US);
+    note_fault(rival, FAULT_DISK);
+    node_start(rival);
+    for (uint64_t steps = random_below(4); steps > 0; steps--) {
+        pass_time(3 * SECOND_US);
+        int backup = random_backup();
+        if (one_in(2))
+            disturb();
+        else if (may_fail(backup))
+            attack(backup, true);
+    }
+    sleep_us(until_us > clock_us() ? until_us - clock_us() : 0);
+    pass_time(2 * SECOND_US);
     await_health(true);
 }
 

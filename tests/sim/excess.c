@@ -30,6 +30,27 @@ void interrupt_a_copy(void)
     serve_if_possible();
 }
 
+/* A primary is replaced while it is cut off. Its successor is then lost, and the backups come back
+ * blank, so that only the record can tell the first primary that it must not go on. */
+void outlive_a_successor(void)
+{
+    int rival = 1 - cluster->home;
+    cluster->errors_allowed = true;
+    for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++)
+        network_partition(cluster->home, backup, FOREVER);
+    node_start(rival);
+    sleep_us(SECOND_US / 2 + random_below(2 * SECOND_US));
+    node_kill(rival, true);
+    for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++) {
+        node_kill(backup, false);
+        replace_disk(backup);
+        node_start(backup);
+    }
+    calm_down();
+    commit(clock_us() + 3 * SECOND_US);
+    serve_if_possible();
+}
+
 /* Promise 2: whatever is served must still be right. */
 void suffer_anything(void)
 {

@@ -16,6 +16,7 @@ struct episode {
 static const struct episode episodes[] = {
     {"faults", suffer_up_to_f_faults, 12},
     {"split", lose_the_primary_across_a_split, 4},
+    {"rival", start_a_rival, 4, 1},
     {"power-cut", cut_all_power, 4},
     {"stop-all", stop_everything, 7},
     {"stop-any", stop_at_any_step, 8},
@@ -29,6 +30,7 @@ static const struct episode episodes[] = {
     {"cloned-disk", clone_a_disk, 1, 1},
     {"shared-disk", share_a_disk, 1, 1, 0, true},
     {"interrupted-copy", interrupt_a_copy, 5, 2, 0, true},
+    {"lost-successor", outlive_a_successor, 1, 1, 0, true},
     {"anything", suffer_anything, 10, 0, 0, true},
 };
 

@@ -74,6 +74,7 @@ void serve_if_possible(void);
 /* crashes.c */
 void suffer_up_to_f_faults(void);
 void lose_the_primary_across_a_split(void);
+void start_a_rival(void);
 void cut_all_power(void);
 
 /* stops.c */
@@ -95,4 +96,5 @@ void share_a_disk(void);
 
 /* excess.c */
 void interrupt_a_copy(void);
+void outlive_a_successor(void);
 void suffer_anything(void);
