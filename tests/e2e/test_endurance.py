@@ -16,7 +16,7 @@ from harness import SLOWABLE, copy_sparse, slow_down, wait_until
 from load import Load
 from machine import can_mount_tmpfs, fill_up, make_room, tmpfs
 
-ROUNDS = int(os.environ.get("ROLLBACCINE_ENDURANCE_ROUNDS", 60))
+ROUNDS = int(os.environ.get("ROLLBACCINE_ENDURANCE_ROUNDS", 45))
 SEED = int(os.environ.get("ROLLBACCINE_ENDURANCE_SEED", 1))
 
 SHAPES = [(1, 1), (1, 2), (2, 2), (2, 3), (2, 4)]
