@@ -35,6 +35,7 @@ void memory_reset(void)
 {
     if (!arena) {
         arena = memory_for_good(ARENA_BYTES);
+        madvise(arena, ARENA_BYTES, MADV_HUGEPAGE);
         /* Memory that the heap gives back would only have to be faulted in again. */
         mallopt(M_TRIM_THRESHOLD, INT_MAX);
         mallopt(M_MMAP_THRESHOLD, 16 * MIB);

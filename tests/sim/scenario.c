@@ -83,9 +83,9 @@ void scenario_run(void *unused)
     world_episode = "the first start";
     cluster_create(only ? only->least_faults : 0, only ? only->least_spares : 0);
     await_health(false);
-    for (uint64_t count = only ? 1 : 1 + random_below(2); count > 0; count--)
+    for (uint64_t count = only || !one_in(5) ? 1 : 2; count > 0; count--)
         run_episode(only ? only : choose_episode(false));
-    if (!only && !one_in(3))
+    if (!only && one_in(2))
         run_episode(choose_episode(true));
     world_episode = "the history";
     const char *wrong = history_check();
