@@ -62,7 +62,8 @@ target_include_directories(rollbaccine PRIVATE ${PROJECT_BINARY_DIR}/generated)
 target_compile_options(rollbaccine PRIVATE ${warnings})
 target_link_libraries(rollbaccine PRIVATE engine)
 
-add_library(plugin MODULE plugin/plugin.c)
+file(GLOB plugin_sources CONFIGURE_DEPENDS plugin/*.c)
+add_library(plugin MODULE ${plugin_sources})
 set_target_properties(plugin PROPERTIES PREFIX "" OUTPUT_NAME rollbaccine
                                         C_VISIBILITY_PRESET default)
 target_include_directories(plugin PRIVATE ${nbdkit_INCLUDE_DIRS})

@@ -3,7 +3,6 @@
 #include <nbdkit-plugin.h>
 
 #include <netinet/in.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -12,6 +11,9 @@
 #include <unistd.h>
 
 #include <rollbaccine/rollbaccine.h>
+
+#include "requests.h"
+#include "signals.h"
 
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 #define REQUEST_BYTES_MAX (32u << 20)
@@ -23,8 +25,6 @@ static struct rollbaccine_volume *volume;
 static bool allow_remote;
 static pid_t first_pid;
 static bool daemonised;
-static atomic_bool starting;
-static atomic_bool quitting;
 /* Why there is no volume, when the server has to outlive its refusal. */
 static char *refusal;
 static bool failed;
@@ -50,18 +50,25 @@ static int outcome(int rc)
     return -1;
 }
 
-/* nbdkit waits for running callbacks before it exits, and a failing sleep is its only way to say
- * that it wants to, or that the request's client has gone. */
+static int conclude(struct request *request, int rc)
+{
+    request_end(request);
+    return outcome(rc);
+}
+
+static int abandon(struct request *request)
+{
+    request_end(request);
+    nbdkit_error("a write gave up waiting for an earlier client's write to the same place");
+    nbdkit_set_error(ESHUTDOWN);
+    return -1;
+}
+
+/* nbdkit waits for running callbacks before it exits, so each must notice for itself. */
 static bool cancelled(void *context)
 {
     (void)context;
-    /* Before get_ready returns, nbdkit has nothing to sleep on and signals simply end it. */
-    if (quitting || !volume)
-        return quitting;
-    bool stop = nbdkit_nanosleep(0, 0) < 0;
-    if (stop && starting)
-        quitting = true;
-    return stop;
+    return request_is_cancelled();
 }
 
 static void plugin_load(void)
@@ -109,11 +116,10 @@ static bool stderr_is_discarded(void)
 static int plugin_after_fork(void)
 {
     daemonised = getpid() != first_pid && stderr_is_discarded();
-    starting = true;
-    int rc = rollbaccine_start(volume);
-    starting = false;
-    if (rc == 0)
+    signals_watch();
+    if (rollbaccine_start(volume) == 0)
         return 0;
+    bool quitting = signals_stopping();
     refusal = strdup(quitting ? "stopped during recovery" : rollbaccine_error());
     nbdkit_error("%s", refusal);
     rollbaccine_close(volume);
@@ -181,12 +187,18 @@ static void *plugin_open(int readonly)
     (void)readonly;
     if (!volume)
         nbdkit_error("%s", refusal);
-    return volume;
+    return volume ? client_new() : NULL;
+}
+
+static void plugin_close(void *handle)
+{
+    free(handle);
 }
 
 static int64_t plugin_get_size(void *handle)
 {
-    return (int64_t)rollbaccine_size(handle);
+    (void)handle;
+    return (int64_t)rollbaccine_size(volume);
 }
 
 static int plugin_block_size(void *handle, uint32_t *minimum, uint32_t *preferred,
@@ -213,37 +225,49 @@ static int plugin_can_fua(void *handle)
 
 static int plugin_pread(void *handle, void *bytes, uint32_t size, uint64_t offset, uint32_t flags)
 {
-    (void)flags;
-    return outcome(rollbaccine_read(handle, bytes, size, offset));
+    (void)handle, (void)flags;
+    struct request request;
+    request_begin(&request);
+    return conclude(&request, rollbaccine_read(volume, bytes, size, offset));
 }
 
 static int plugin_pwrite(void *handle, const void *bytes, uint32_t size, uint64_t offset,
                          uint32_t flags)
 {
-    return outcome(rollbaccine_write(handle, bytes, size, offset, flags & NBDKIT_FLAG_FUA));
+    struct request request;
+    if (!request_begin_change(&request, handle, size, offset))
+        return abandon(&request);
+    return conclude(&request,
+                    rollbaccine_write(volume, bytes, size, offset, flags & NBDKIT_FLAG_FUA));
 }
 
 /* Also serves trim. It only clears entries, so it is always fast. */
 static int plugin_zero(void *handle, uint32_t size, uint64_t offset, uint32_t flags)
 {
-    return outcome(rollbaccine_zero(handle, size, offset, flags & NBDKIT_FLAG_FUA));
+    struct request request;
+    if (!request_begin_change(&request, handle, size, offset))
+        return abandon(&request);
+    return conclude(&request, rollbaccine_zero(volume, size, offset, flags & NBDKIT_FLAG_FUA));
 }
 
 static int plugin_flush(void *handle, uint32_t flags)
 {
-    (void)flags;
-    return outcome(rollbaccine_flush(handle));
+    (void)handle, (void)flags;
+    struct request request;
+    request_begin(&request);
+    return conclude(&request, rollbaccine_flush(volume));
 }
 
 static int plugin_extents(void *handle, uint32_t size, uint64_t offset, uint32_t flags,
                           struct nbdkit_extents *extents)
 {
+    (void)handle;
     uint64_t end = offset + size;
     for (int left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : EXTENTS_MAX; left > 0 && offset < end;
          left--) {
         uint64_t length = 0;
         bool zero = false;
-        if (outcome(rollbaccine_extent(handle, end - offset, offset, &length, &zero)) < 0 ||
+        if (outcome(rollbaccine_extent(volume, end - offset, offset, &length, &zero)) < 0 ||
             nbdkit_add_extent(extents, offset, length,
                               zero ? NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO : 0) < 0)
             return -1;
@@ -281,6 +305,7 @@ static struct nbdkit_plugin plugin = {
     .unload = plugin_unload,
     .preconnect = plugin_preconnect,
     .open = plugin_open,
+    .close = plugin_close,
     .get_size = plugin_get_size,
     .block_size = plugin_block_size,
     .can_multi_conn = plugin_can,

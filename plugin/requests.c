@@ -1,0 +1,96 @@
+#include "requests.h"
+
+#include <nbdkit-plugin.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "signals.h"
+
+/* Half of what the volume handles at once, so that live clients still get their turn. */
+#define ORPHANS_MAX 128
+#define POLL_NS 10000000
+
+static _Atomic uint64_t newest_client;
+static atomic_uint orphans;
+static _Thread_local struct request *own_request;
+
+static pthread_mutex_t changes_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct request *changes;
+
+struct client *client_new(void)
+{
+    struct client *client = malloc(sizeof *client);
+    if (client)
+        client->serial = ++newest_client;
+    return client;
+}
+
+void request_begin(struct request *request)
+{
+    *request = (struct request){.newest_client = newest_client};
+    own_request = request;
+}
+
+/* Lock held. */
+static bool follows_a_change(const struct request *request, const struct client *client)
+{
+    for (const struct request *other = request->next; other; other = other->next)
+        if (other->newest_client < client->serial &&
+            other->offset < request->offset + request->size &&
+            request->offset < other->offset + other->size)
+            return true;
+    return false;
+}
+
+bool request_begin_change(struct request *request, const struct client *client, uint64_t size,
+                          uint64_t offset)
+{
+    request_begin(request);
+    if (size == 0)
+        return true;
+    request->offset = offset;
+    request->size = size;
+    bool cancelled = false;
+    pthread_mutex_lock(&changes_lock);
+    request->next = changes;
+    changes = request;
+    while (!cancelled && follows_a_change(request, client)) {
+        pthread_mutex_unlock(&changes_lock);
+        nanosleep(&(struct timespec){.tv_nsec = POLL_NS}, NULL);
+        cancelled = request_is_cancelled();
+        pthread_mutex_lock(&changes_lock);
+    }
+    pthread_mutex_unlock(&changes_lock);
+    return !cancelled;
+}
+
+void request_end(struct request *request)
+{
+    own_request = NULL;
+    if (request->orphaned)
+        orphans--;
+    if (request->size == 0)
+        return;
+    pthread_mutex_lock(&changes_lock);
+    struct request **link = &changes;
+    while (*link != request)
+        link = &(*link)->next;
+    *link = request->next;
+    pthread_mutex_unlock(&changes_lock);
+}
+
+bool request_is_cancelled(void)
+{
+    struct request *request = own_request;
+    if (signals_stopping())
+        return true;
+    /* A failing sleep is nbdkit's only way to say that the request's client has left. */
+    if (!request || request->orphaned || nbdkit_nanosleep(0, 0) == 0)
+        return false;
+    request->orphaned = ++orphans <= ORPHANS_MAX;
+    if (!request->orphaned)
+        orphans--;
+    return !request->orphaned;
+}

@@ -1,0 +1,43 @@
+/* The requests under way, and what becomes of them when their client leaves.
+ *
+ * NBD requires that those sent before a disconnect are handled. nbdkit does not say whether a
+ * client disconnected or died, so the requests of both go on, up to a limit. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct client {
+    /* Counts up from 1, in the order of connecting. */
+    uint64_t serial;
+};
+
+/* Lives on the stack of the thread that handles the request. */
+struct request {
+    /* The bytes that it changes. */
+    uint64_t offset;
+    uint64_t size;
+    /* The serial of the newest client when it arrived. */
+    uint64_t newest_client;
+    /* Its client has left. */
+    bool orphaned;
+    struct request *next;
+};
+
+/* Returns NULL if there is no memory. Release it with free(). */
+struct client *client_new(void);
+
+/* Makes `request` the calling thread's own, for one that changes nothing. */
+void request_begin(struct request *request);
+
+/* The same for one that changes bytes. It first waits for the changes to those bytes that were
+ * under way when its client connected, so that a dead client's write never lands on its
+ * successor's. Returns false if it gave up. Either way, the request must be ended. */
+bool request_begin_change(struct request *request, const struct client *client, uint64_t size,
+                          uint64_t offset);
+
+void request_end(struct request *request);
+
+/* Whether the calling thread should stop waiting: nbdkit is stopping, or its request has lost its
+ * client and too many others have. Safe to call from any thread. */
+bool request_is_cancelled(void);
