@@ -71,6 +71,12 @@ static bool cancelled(void *context)
     return request_is_cancelled();
 }
 
+static bool interrupted(void *context)
+{
+    (void)context;
+    return signals_insisting();
+}
+
 static void plugin_load(void)
 {
     first_pid = getpid();
@@ -132,7 +138,8 @@ static int plugin_after_fork(void)
 
 static void plugin_cleanup(void)
 {
-    if (volume && outcome(rollbaccine_close(volume)) < 0)
+    signals_begin_seal();
+    if (volume && outcome(rollbaccine_close_with(volume, interrupted, NULL)) < 0)
         failed = true;
     volume = NULL;
 }

@@ -3,24 +3,57 @@
 #include <nbdkit-plugin.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <time.h>
+#include <unistd.h>
+
+/* A supervisor may signal a process and then its group, or follow TERM with HUP. */
+#define ECHO_MS 200
 
 static const int stop_signals[] = {SIGINT, SIGTERM, SIGQUIT, SIGHUP};
 #define STOP_SIGNALS (sizeof stop_signals / sizeof stop_signals[0])
 
 static struct sigaction nbdkit_action;
 static atomic_bool stopping;
+static atomic_bool sealing;
+static atomic_bool insisting;
+/* When the first signal came, or 0. */
+static _Atomic uint64_t first_ms;
+/* The parent, for as long as it has sent no signal. */
+static _Atomic pid_t silent_parent;
 
-static void note_signal(int number)
+static uint64_t now_ms(void)
 {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+/* A Ctrl-C reaches the parent too, which may pass it on at any later time, as --run does. */
+static bool is_first_from_parent(const siginfo_t *origin)
+{
+    pid_t sender = origin->si_pid;
+    return origin->si_code == SI_USER && sender != 0 &&
+           atomic_compare_exchange_strong(&silent_parent, &sender, 0);
+}
+
+static void note_signal(int number, siginfo_t *origin, void *context)
+{
+    (void)context;
+    uint64_t earlier_ms = 0;
+    bool first = atomic_compare_exchange_strong(&first_ms, &earlier_ms, now_ms());
+    bool echo = is_first_from_parent(origin) || now_ms() < earlier_ms + ECHO_MS;
+    if (sealing && !first && !echo)
+        insisting = true;
     stopping = true;
     nbdkit_action.sa_handler(number);
 }
 
 void signals_watch(void)
 {
+    silent_parent = getppid();
     /* nbdkit has one handler for all four. */
     sigaction(SIGTERM, NULL, &nbdkit_action);
-    struct sigaction ours = {.sa_handler = note_signal, .sa_flags = SA_RESTART};
+    struct sigaction ours = {.sa_sigaction = note_signal, .sa_flags = SA_RESTART | SA_SIGINFO};
     sigfillset(&ours.sa_mask);
     for (size_t i = 0; i < STOP_SIGNALS; i++)
         sigaction(stop_signals[i], &ours, NULL);
@@ -32,4 +65,14 @@ void signals_watch(void)
 bool signals_stopping(void)
 {
     return stopping;
+}
+
+void signals_begin_seal(void)
+{
+    sealing = true;
+}
+
+bool signals_insisting(void)
+{
+    return insisting;
 }

@@ -8,3 +8,11 @@ void signals_watch(void);
 
 /* Whether nbdkit has been told to stop. Safe to call from any thread. */
 bool signals_stopping(void);
+
+/* Call it as the seal begins. Earlier signals may have been meant for clients that would not leave,
+ * and are not taken as a wish to leave the volume unsealed. */
+void signals_begin_seal(void);
+
+/* Whether another signal has come since then, which is not just an echo of the first. Safe to call
+ * from any thread. */
+bool signals_insisting(void);
