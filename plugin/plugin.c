@@ -244,6 +244,8 @@ static int plugin_pwrite(void *handle, const void *bytes, uint32_t size, uint64_
     struct request request;
     if (!request_begin_change(&request, handle, size, offset))
         return abandon(&request);
+    if (flags & NBDKIT_FLAG_FUA)
+        request_hurry(&request);
     return conclude(&request,
                     rollbaccine_write(volume, bytes, size, offset, flags & NBDKIT_FLAG_FUA));
 }
@@ -262,6 +264,7 @@ static int plugin_flush(void *handle, uint32_t flags)
     (void)handle, (void)flags;
     struct request request;
     request_begin(&request);
+    request_hurry(&request);
     return conclude(&request, rollbaccine_flush(volume));
 }
 

@@ -2,6 +2,7 @@
 
 #include <nbdkit-plugin.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <time.h>
@@ -19,8 +20,20 @@ static _Thread_local struct request *own_request;
 static pthread_mutex_t changes_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct request *changes;
 
+/* Changes the calling thread's scheduling policy, unless the operator has chosen another. */
+static bool change_policy(int from, int to)
+{
+    return sched_getscheduler(0) == from &&
+           sched_setscheduler(0, to, &(struct sched_param){0}) == 0;
+}
+
 struct client *client_new(void)
 {
+    /* One of nbdkit's workers reads a request, wakes the next, and only then checks for a
+     * disconnect. If the next takes its processor and reads one, nbdkit fails the request without
+     * passing it on. The workers inherit this policy, under which a thread that is woken displaces
+     * no other. */
+    change_policy(SCHED_OTHER, SCHED_BATCH);
     struct client *client = malloc(sizeof *client);
     if (client)
         client->serial = ++newest_client;
@@ -66,8 +79,15 @@ bool request_begin_change(struct request *request, const struct client *client, 
     return !cancelled;
 }
 
+void request_hurry(struct request *request)
+{
+    request->hurried = change_policy(SCHED_BATCH, SCHED_OTHER);
+}
+
 void request_end(struct request *request)
 {
+    if (request->hurried)
+        change_policy(SCHED_OTHER, SCHED_BATCH);
     own_request = NULL;
     if (request->orphaned)
         orphans--;

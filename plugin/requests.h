@@ -21,10 +21,12 @@ struct request {
     uint64_t newest_client;
     /* Its client has left. */
     bool orphaned;
+    bool hurried;
     struct request *next;
 };
 
-/* Returns NULL if there is no memory. Release it with free(). */
+/* Call it on the connection's own thread. Returns NULL if there is no memory. Release it with
+ * free(). */
 struct client *client_new(void);
 
 /* Makes `request` the calling thread's own, for one that changes nothing. */
@@ -35,6 +37,9 @@ void request_begin(struct request *request);
  * successor's. Returns false if it gave up. Either way, the request must be ended. */
 bool request_begin_change(struct request *request, const struct client *client, uint64_t size,
                           uint64_t offset);
+
+/* For a flush, which sleeps several times, and should run as soon as it is woken. */
+void request_hurry(struct request *request);
 
 void request_end(struct request *request);
 

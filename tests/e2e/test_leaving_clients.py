@@ -47,6 +47,13 @@ def test_requests_sent_before_a_disconnect_are_handled(volume):
     assert volume.holds(noise(BLOCK, 2) + bytes(2 * BLOCK))
 
 
+def test_nbdkits_workers_do_not_displace_each_other(volume):
+    """If they did, one could act on a disconnect before another had passed on the request before it."""
+    volume.init().start().write(b"data")
+    threads = [int(name) for name in os.listdir(f"/proc/{volume.primary.popen.pid}/task")]
+    assert [os.sched_getscheduler(thread) for thread in threads].count(os.SCHED_BATCH) > 1
+
+
 def test_a_read_that_waits_for_repair_outlasts_a_disconnect(volume):
     volume.init().start().write(noise(BLOCK, 1))
     volume.scrub()
