@@ -41,12 +41,19 @@ static void log_line(int level, const char *line)
 }
 
 /* NBD has few error numbers and nbdkit turns the rest into EINVAL, so all else is EIO. */
+static int nbd_errno(int rc)
+{
+    if (rc == -ECANCELED)
+        return ESHUTDOWN;
+    return rc == -ENOSPC ? ENOSPC : EIO;
+}
+
 static int outcome(int rc)
 {
     if (rc == 0)
         return 0;
     nbdkit_error("%s", rollbaccine_error());
-    nbdkit_set_error(rc == -ECANCELED ? ESHUTDOWN : EIO);
+    nbdkit_set_error(nbd_errno(rc));
     return -1;
 }
 
@@ -250,13 +257,27 @@ static int plugin_pwrite(void *handle, const void *bytes, uint32_t size, uint64_
                     rollbaccine_write(volume, bytes, size, offset, flags & NBDKIT_FLAG_FUA));
 }
 
-/* Also serves trim. It only clears entries, so it is always fast. */
+/* It only clears entries, and perhaps allocates space, so it is fast whenever it succeeds. */
 static int plugin_zero(void *handle, uint32_t size, uint64_t offset, uint32_t flags)
 {
     struct request request;
     if (!request_begin_change(&request, handle, size, offset))
         return abandon(&request);
-    return conclude(&request, rollbaccine_zero(volume, size, offset, flags & NBDKIT_FLAG_FUA));
+    bool durable = flags & NBDKIT_FLAG_FUA;
+    int rc = flags & NBDKIT_FLAG_MAY_TRIM
+                 ? rollbaccine_zero(volume, size, offset, durable)
+                 : rollbaccine_zero_allocated(volume, size, offset, durable);
+    if (rc != -ENOTSUP)
+        return conclude(&request, rc);
+    /* nbdkit then writes the zeros itself, or refuses if the client asked for speed. */
+    request_end(&request);
+    nbdkit_set_error(ENOTSUP);
+    return -1;
+}
+
+static int plugin_trim(void *handle, uint32_t size, uint64_t offset, uint32_t flags)
+{
+    return plugin_zero(handle, size, offset, flags | NBDKIT_FLAG_MAY_TRIM);
 }
 
 static int plugin_flush(void *handle, uint32_t flags)
@@ -277,9 +298,12 @@ static int plugin_extents(void *handle, uint32_t size, uint64_t offset, uint32_t
          left--) {
         uint64_t length = 0;
         bool zero = false;
-        if (outcome(rollbaccine_extent(volume, end - offset, offset, &length, &zero)) < 0 ||
-            nbdkit_add_extent(extents, offset, length,
-                              zero ? NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO : 0) < 0)
+        bool hole = false;
+        if (outcome(rollbaccine_allocation(volume, end - offset, offset, &length, &zero, &hole)) <
+            0)
+            return -1;
+        uint32_t kind = (zero ? NBDKIT_EXTENT_ZERO : 0) | (hole ? NBDKIT_EXTENT_HOLE : 0);
+        if (nbdkit_add_extent(extents, offset, length, kind) < 0)
             return -1;
         offset += length;
     }
@@ -324,7 +348,7 @@ static struct nbdkit_plugin plugin = {
     .pread = plugin_pread,
     .pwrite = plugin_pwrite,
     .zero = plugin_zero,
-    .trim = plugin_zero,
+    .trim = plugin_trim,
     .flush = plugin_flush,
     .extents = plugin_extents,
 };

@@ -98,6 +98,12 @@ int rollbaccine_write(struct rollbaccine_volume *volume, const void *bytes, size
 int rollbaccine_zero(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
                      bool durable);
 
+/* As rollbaccine_zero(), but it first allocates the range's space on the primary's disk, so that
+ * later writes to it do not run out. Fails, having changed no content, with -ENOSPC, or with
+ * -ENOTSUP if the disk's file system allocates only what is written. */
+int rollbaccine_zero_allocated(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                               bool durable);
+
 /* Returns once every write that has returned, on any thread, cannot be rolled back. */
 int rollbaccine_flush(struct rollbaccine_volume *volume);
 
@@ -105,5 +111,10 @@ int rollbaccine_flush(struct rollbaccine_volume *volume);
  * all not. */
 int rollbaccine_extent(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
                        uint64_t *length, bool *zero);
+
+/* The same, but the stretch is also all a hole or all not. A hole is zeros that
+ * rollbaccine_zero_allocated() has not been given since the volume was opened. */
+int rollbaccine_allocation(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                           uint64_t *length, bool *zero, bool *hole);
 
 #endif

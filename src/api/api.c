@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "admin/admin.h"
+#include "api/provisioned.h"
 #include "api/supervisor.h"
 #include "backup/backup.h"
 #include "base/memory.h"
@@ -10,6 +11,7 @@
 #include "base/protect.h"
 #include "cluster/credentials.h"
 #include "primary/primary.h"
+#include "primary/provision.h"
 
 _Static_assert(ROLLBACCINE_BLOCK_BYTES == BLOCK_BYTES, "one block size");
 _Static_assert((int)ROLLBACCINE_LOG_ERROR == (int)NOTICE_ERROR, "one scale of levels");
@@ -28,6 +30,7 @@ struct rollbaccine_volume {
     struct patience patience;
     /* A keyless volume has none until it is started. */
     struct primary *primary;
+    struct provisioned *provisioned;
     bool started;
 };
 
@@ -270,6 +273,7 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
         credentials_free(opened.credentials);
         return rc;
     }
+    opened.provisioned = provisioned_new(rollbaccine_size(&opened) / BLOCK_BYTES);
     *volume = memory_new(sizeof **volume);
     **volume = opened;
     return 0;
@@ -301,6 +305,7 @@ int rollbaccine_close_with(struct rollbaccine_volume *volume, bool (*cancelled)(
     struct patience interruption = {FOREVER, cancelled, context};
     int rc = volume->primary ? primary_close(volume->primary, &interruption) : 0;
     credentials_free(volume->credentials);
+    free(volume->provisioned);
     free(volume);
     return rc;
 }
@@ -351,6 +356,20 @@ int rollbaccine_zero(struct rollbaccine_volume *volume, uint64_t size, uint64_t 
     return write_or_zero(volume, NULL, size, offset, durable);
 }
 
+int rollbaccine_zero_allocated(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                               bool durable)
+{
+    int rc = check_request(volume, size, offset);
+    if (rc == 0 && size > 0) {
+        uint64_t first_block = offset / BLOCK_BYTES;
+        uint64_t count = divide_up(offset + size, BLOCK_BYTES) - first_block;
+        rc = primary_provision(volume->primary, first_block, count);
+        if (rc == 0)
+            provisioned_add(volume->provisioned, first_block, count);
+    }
+    return rc < 0 ? rc : write_or_zero(volume, NULL, size, offset, durable);
+}
+
 int rollbaccine_flush(struct rollbaccine_volume *volume)
 {
     int rc = check_request(volume, 0, 0);
@@ -370,4 +389,21 @@ int rollbaccine_extent(struct rollbaccine_volume *volume, uint64_t size, uint64_
     *length = min_u64(size, (first_block + run.count) * BLOCK_BYTES - offset);
     *zero = run.kind == RUN_ZERO;
     return rc;
+}
+
+int rollbaccine_allocation(struct rollbaccine_volume *volume, uint64_t size, uint64_t offset,
+                           uint64_t *length, bool *zero, bool *hole)
+{
+    *hole = false;
+    int rc = rollbaccine_extent(volume, size, offset, length, zero);
+    if (rc < 0 || !*zero)
+        return rc;
+    uint64_t first_block = offset / BLOCK_BYTES;
+    bool provisioned = false;
+    uint64_t count =
+        provisioned_run(volume->provisioned, first_block,
+                        divide_up(offset + *length, BLOCK_BYTES) - first_block, &provisioned);
+    *length = min_u64(*length, (first_block + count) * BLOCK_BYTES - offset);
+    *hole = !provisioned;
+    return 0;
 }

@@ -1,0 +1,28 @@
+#include "primary/provision.h"
+
+#include "primary/primary_private.h"
+
+#define SLOTS_PER_PAGE 2
+
+int primary_provision(struct primary *primary, uint64_t first_block, uint64_t count)
+{
+    struct disk *disk = primary->replica.disk;
+    const struct layout *layout = &primary->replica.layout;
+    int rc = primary_check(primary);
+    if (rc < 0 || count == 0)
+        return rc;
+    rc = disk_provision(disk, 0, JOURNAL_BLOCK + layout->journal_blocks);
+
+    /* The pages of later groups lie among the data, which leaves those that start before it. */
+    uint64_t last_block = first_block + count - 1;
+    uint64_t group_end = page_first_block(page_over(first_block, 1)) + page_span(1);
+    for (uint32_t level = 0; rc == 0 && level < TREE_LEVELS; level++) {
+        uint64_t first = layout_page_block(layout, page_over(first_block, level));
+        uint64_t last =
+            layout_page_block(layout, page_over(min_u64(last_block, group_end - 1), level));
+        rc = disk_provision(disk, first, last + SLOTS_PER_PAGE - first);
+    }
+    uint64_t first_data = layout_data_block(layout, first_block);
+    uint64_t last_data = layout_data_block(layout, last_block);
+    return rc < 0 ? rc : disk_provision(disk, first_data, last_data + 1 - first_data);
+}
