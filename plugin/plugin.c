@@ -12,6 +12,7 @@
 
 #include <rollbaccine/rollbaccine.h>
 
+#include "exit_status.h"
 #include "requests.h"
 #include "signals.h"
 
@@ -27,7 +28,6 @@ static pid_t first_pid;
 static bool daemonised;
 /* Why there is no volume, when the server has to outlive its refusal. */
 static char *refusal;
-static bool failed;
 
 static void log_line(int level, const char *line)
 {
@@ -114,6 +114,10 @@ static int plugin_config(const char *key, const char *value)
 /* A daemon's parent exits 0 whatever happens after the fork, so all that can fail early does. */
 static int plugin_get_ready(void)
 {
+    if (!exit_status_watch()) {
+        nbdkit_error("cannot arrange to set the exit status: %m");
+        return -1;
+    }
     return outcome(rollbaccine_open(&volume, settings, cancelled, NULL));
 }
 
@@ -129,6 +133,9 @@ static bool stderr_is_discarded(void)
 static int plugin_after_fork(void)
 {
     daemonised = getpid() != first_pid && stderr_is_discarded();
+    bool captive = !daemonised && getppid() == first_pid;
+    /* Until the seal, so that the parent also fails if this process is killed. */
+    exit_status_set_failed(captive);
     signals_watch();
     if (rollbaccine_start(volume) == 0)
         return 0;
@@ -137,17 +144,16 @@ static int plugin_after_fork(void)
     nbdkit_error("%s", refusal);
     rollbaccine_close(volume);
     volume = NULL;
-    failed = !quitting;
+    exit_status_set_failed(!quitting);
     /* Under --run our parent keeps the socket open, and its command would wait there for ever. */
-    bool captive = !daemonised && getppid() == first_pid;
     return captive || quitting ? 0 : -1;
 }
 
 static void plugin_cleanup(void)
 {
     signals_begin_seal();
-    if (volume && outcome(rollbaccine_close_with(volume, interrupted, NULL)) < 0)
-        failed = true;
+    if (volume)
+        exit_status_set_failed(outcome(rollbaccine_close_with(volume, interrupted, NULL)) < 0);
     volume = NULL;
 }
 
@@ -156,9 +162,6 @@ static void plugin_unload(void)
     plugin_cleanup();
     rollbaccine_settings_free(settings);
     free(refusal);
-    /* nbdkit has no other way to make its exit status say that the volume was not sealed. */
-    if (failed)
-        _exit(EXIT_FAILURE);
 }
 
 static bool peer_is_local(void)

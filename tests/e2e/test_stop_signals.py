@@ -74,3 +74,11 @@ def test_one_ctrl_c_under_run_is_one_stop(volume):
     assert keeps_running(nbdkit)
     obstacle.rmdir()
     assert nbdkit.wait() == 0 and volume.status()["record"]["sealed"]
+
+
+@pytest.mark.parametrize("own_status, status", [(0, 1), (7, 7)])
+def test_under_run_a_failed_seal_fails_nbdkit(volume, own_status, status):
+    volume.init().start_backup()
+    command = f'env -u LD_PRELOAD nbdinfo --size "$uri"; mkdir vol.record.draft~; exit {own_status}'
+    nbdkit = captive(volume, command, "stop-wait=1")
+    assert nbdkit.wait() == status and "NOT SEALED" in nbdkit.log
