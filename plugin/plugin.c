@@ -3,6 +3,7 @@
 #include <nbdkit-plugin.h>
 
 #include <netinet/in.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,6 +26,7 @@ static struct rollbaccine_volume *volume;
 /* A parameter only: the config file is the host's to edit, and this would hand it the plaintext. */
 static bool allow_remote;
 static pid_t first_pid;
+static bool past_fork;
 static bool daemonised;
 /* Why there is no volume, when the server has to outlive its refusal. */
 static char *refusal;
@@ -111,6 +113,13 @@ static int plugin_config(const char *key, const char *value)
     return -1;
 }
 
+/* nbdkit takes on --user and --group after get_ready, and calls nothing else before it forks. */
+static void check_before_fork(void)
+{
+    if (volume && !past_fork && outcome(rollbaccine_check_access(volume)) < 0)
+        _exit(EXIT_FAILURE);
+}
+
 /* A daemon's parent exits 0 whatever happens after the fork, so all that can fail early does. */
 static int plugin_get_ready(void)
 {
@@ -118,6 +127,7 @@ static int plugin_get_ready(void)
         nbdkit_error("cannot arrange to set the exit status: %m");
         return -1;
     }
+    pthread_atfork(check_before_fork, NULL, NULL);
     return outcome(rollbaccine_open(&volume, settings, cancelled, NULL));
 }
 
@@ -132,6 +142,7 @@ static bool stderr_is_discarded(void)
 /* The socket is listening by now, so clients wait in their handshake until recovery is done. */
 static int plugin_after_fork(void)
 {
+    past_fork = true;
     daemonised = getpid() != first_pid && stderr_is_discarded();
     bool captive = !daemonised && getppid() == first_pid;
     /* Until the seal, so that the parent also fails if this process is killed. */

@@ -78,6 +78,10 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
                      const struct rollbaccine_settings *settings, bool (*cancelled)(void *context),
                      void *context);
 
+/* For a process that has changed its user or group since it opened the volume. Fails with -EACCES
+ * if it may no longer use a file that the volume needs. rollbaccine_start() checks this too. */
+int rollbaccine_check_access(const struct rollbaccine_volume *volume);
+
 /* Recovers the current state. Only after it succeeds may there be any I/O. */
 int rollbaccine_start(struct rollbaccine_volume *volume);
 

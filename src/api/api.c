@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "admin/admin.h"
+#include "api/access.h"
 #include "api/provisioned.h"
 #include "api/supervisor.h"
 #include "backup/backup.h"
@@ -279,10 +280,17 @@ int rollbaccine_open(struct rollbaccine_volume **volume,
     return 0;
 }
 
+int rollbaccine_check_access(const struct rollbaccine_volume *volume)
+{
+    return access_check(&volume->credentials->config, volume->primary != NULL);
+}
+
 int rollbaccine_start(struct rollbaccine_volume *volume)
 {
     protect_memory(true);
-    int rc = volume->primary ? 0 : open_primary(volume);
+    int rc = rollbaccine_check_access(volume);
+    if (rc == 0 && !volume->primary)
+        rc = open_primary(volume);
     /* Before recovery, which may need backups that need the key. */
     if (rc == 0)
         rc = credentials_share(volume->credentials);

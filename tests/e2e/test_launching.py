@@ -57,6 +57,31 @@ def test_a_daemon_that_can_never_serve_says_so_before_it_forks(volume):
     assert "refusing to serve" in said
 
 
+AS_NOBODY = ["--user", "65534", "--group", "65534"]
+
+
+@pytest.mark.parametrize("way", [[], ["-f"], ["--run", "env -u LD_PRELOAD nbdinfo $uri"]],
+                         ids=["daemon", "foreground", "run"])
+@pytest.mark.parametrize("owns_record, cause", [(False, "vol.record: user 65534"), (True, "may not write")])
+def test_a_user_who_may_not_change_the_record_is_refused_at_once(volume, way, owns_record, cause):
+    need_root()
+    volume.init().start_backup()
+    if owns_record:
+        os.chown(volume.record, 65534, 65534)
+    nbdkit = volume.spawn("nbdkit", *NBDKIT, "-U", "s", *AS_NOBODY, *RELATIVE, "wait=5", *way, cwd=volume.dir)
+    assert nbdkit.wait() == 1 and cause in nbdkit.log
+
+
+def test_a_user_who_owns_the_record_serves(volume):
+    need_root()
+    volume.init().start_backup()
+    for path in (volume.dir, volume.record):
+        os.chown(path, 65534, 65534)
+    volume.start_primary(flags=AS_NOBODY)
+    volume.write(b"data")
+    volume.stop()
+
+
 def test_with_run(volume):
     volume.init("1M").start_backup()
     (volume.dir / "in").write_bytes(noise(MIB, 1))
