@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -21,6 +23,7 @@ struct disk {
     uint64_t blocks;
     bool device;
     bool direct;
+    bool read_only;
     struct ring_pool *rings;
     char name[PATH_MAX];
 };
@@ -28,6 +31,31 @@ struct disk {
 static int fail_in_use(const char *path)
 {
     return fail(-EBUSY, "%s: in use, by a mount or another process; stop that first", path);
+}
+
+/* Opens the disk for writing if it can, and else for reading. */
+static int open_path(struct disk *disk, bool must_write)
+{
+    const char *path = disk->name;
+    int flags = O_CLOEXEC | (disk->device ? O_EXCL : 0);
+    disk->fd = open(path, O_RDWR | flags);
+    int cause = disk->fd < 0 ? errno : 0;
+    if (cause == EROFS || cause == EACCES || cause == EPERM)
+        disk->fd = open(path, O_RDONLY | flags);
+    if (disk->fd < 0)
+        return errno == EBUSY ? fail_in_use(path) : fail_errno("%s", path);
+    /* A read-only device may open for writing, and then fail each write. */
+    int locked = 0;
+    if (disk->device && ioctl(disk->fd, BLKROGET, &locked) == 0 && locked)
+        cause = EROFS;
+    disk->read_only = cause != 0;
+    if (!disk->read_only || !must_write)
+        return 0;
+    if (cause != EROFS)
+        return fail(-EROFS, "%s: read-only for this user; check its owner, mode and attributes",
+                    path);
+    return fail(-EROFS, "%s: %s; make that writable, or use another disk", path,
+                disk->device ? "the device is read-only" : "its file system is read-only");
 }
 
 static int claim(struct disk *disk, enum disk_direct direct)
@@ -40,15 +68,15 @@ static int claim(struct disk *disk, enum disk_direct direct)
     if (!device && !S_ISREG(status.st_mode))
         return fail(-ENOTBLK, "%s: neither a regular file nor a block device", path);
 
-    disk->fd = open(path, O_RDWR | O_CLOEXEC | (device ? O_EXCL : 0));
-    if (disk->fd < 0)
-        return errno == EBUSY ? fail_in_use(path) : fail_errno("%s", path);
+    disk->device = device;
+    int rc = open_path(disk, direct != DIRECT_OFF_TO_READ);
+    if (rc < 0)
+        return rc;
     /* O_EXCL is the claim on a device; a lock there would only keep udev from probing it. */
-    int rc = device ? 0 : file_lock(disk->fd, RELEASE_WAIT_MS);
+    rc = device ? 0 : file_lock(disk->fd, RELEASE_WAIT_MS);
     if (rc < 0)
         return rc == -EBUSY ? fail_in_use(path) : fail_context(rc, "%s", path);
 
-    disk->device = device;
     disk->direct = direct == DIRECT_ON || (direct == DIRECT_FOR_DEVICES && device);
     if (disk->direct && fcntl(disk->fd, F_SETFL, O_DIRECT) < 0)
         return fail(-ENOTSUP, "%s: does not support O_DIRECT; set direct=false", path);
@@ -150,7 +178,7 @@ int disk_write(struct disk *disk, const struct disk_io *requests, size_t count)
 
 int disk_sync(struct disk *disk)
 {
-    if (fdatasync(disk->fd) == 0)
+    if (disk->read_only || fdatasync(disk->fd) == 0)
         return 0;
     int rc = fail_errno("%s: cannot sync", disk->name);
     /* The kernel keeps pages that it failed to write as clean, and would go on showing them. */

@@ -11,7 +11,9 @@
 enum disk_direct {
     DIRECT_FOR_DEVICES,
     DIRECT_ON,
-    DIRECT_OFF
+    DIRECT_OFF,
+    /* For a caller that will not write, and so accepts a read-only disk. */
+    DIRECT_OFF_TO_READ
 };
 
 /* `data` must be aligned to BLOCK_BYTES. */
@@ -23,7 +25,8 @@ struct disk_io {
 
 struct disk;
 
-/* Fails with -EBUSY if the disk is mounted or held by another process. Changes nothing. */
+/* Fails with -EBUSY if the disk is mounted or held by another process, and with -EROFS if it can
+ * only be read. Changes nothing. */
 int disk_open(struct disk **disk, const char *path, enum disk_direct direct);
 void disk_close(struct disk *disk);
 

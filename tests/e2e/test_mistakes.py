@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from harness import COMMAND, MIB, noise, run, snapshot
-from machine import loop_device
+from machine import loop_device, run_or_skip
 
 VERBS = ["init", "format", "backup", "status", "scrub", "seal", "salvage", "configure", "provision",
          "attest report", "attest verify", "attest fetch", "ccf-proposal"]
@@ -57,6 +57,28 @@ def test_a_busy_disk_is_refused_even_with_force(small):
     both_nodes_refuse(small, "b0.img", "in use", disk=small.backup_disks[0])
     assert "in use" in small.command("format", "--force", "--disk", small.backup_disks[0],
                                      status=1).stderr
+
+
+@pytest.mark.parametrize("kind", ["device", "mount", "immutable file"])
+def test_a_read_only_disk_is_named_and_can_be_reported_on(small, kind):
+    small.start().write(b"data")
+    small.stop()
+    disk = small.disk
+    if kind == "device":
+        disk = run_or_skip("losetup", "--find", "--show", "--read-only", disk).stdout.strip()
+        small.cleanup.callback(run, "losetup", "--detach", disk)
+    elif kind == "mount":
+        run_or_skip("mount", "--bind", "--read-only", disk, disk)
+        small.cleanup.callback(run, "umount", disk)
+    else:
+        run_or_skip("chattr", "+i", disk)
+        small.cleanup.callback(run, "chattr", "-i", disk)
+    both_nodes_refuse(small, str(disk), "read-only", disk=disk)
+    for words in (["format", "--force"], ["salvage", "--accept-possible-rollback"]):
+        assert "read-only" in small.command(*words, "--disk", disk, status=1).stderr
+    assert "read-only" in run(COMMAND, "init", "--force", "--config", small.dir / "other.conf",
+                              "--disk", disk, status=1).stderr
+    assert '"changed": false' in small.command("salvage", "--json", "--disk", disk).stdout
 
 
 def test_a_mounted_device_is_refused_even_with_force(small):
