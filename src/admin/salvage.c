@@ -8,6 +8,8 @@ int admin_salvage(struct config *config, const struct keyring *keys, json_t *res
     struct record blank = record_for_new_volume(config->size_bytes / BLOCK_BYTES,
                                                 admin_default_faults(config), DURABILITY_DISK, 0);
     admin_choose_protection(config, &blank.faults, &blank.durability);
+    if (!config->accept_rollback)
+        config->direct = DIRECT_OFF_TO_READ;
     struct salvage_report report;
     int rc = salvage_run(config, keys, &blank, &report);
     if (rc < 0)
