@@ -40,3 +40,4 @@ endif()
 
 add_library(sev_guest_shim MODULE e2e/sev_guest_shim.c)
 add_library(slow_disk MODULE e2e/slow_disk.c)
+add_library(kill_at_step MODULE e2e/kill_at_step.c)

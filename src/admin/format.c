@@ -24,18 +24,31 @@ static bool is_device_path(const char *path)
     return starts_with(real, "/dev/") && !starts_with(real, "/dev/shm/");
 }
 
-static int check_blank(const struct target *target)
+/* What an interrupted format leaves: a member of this volume that has never held a state. */
+static bool is_empty_member(struct disk *disk, const struct config *config,
+                            const struct keyring *keys)
+{
+    struct store *store = NULL;
+    if (!keys || store_open(&store, disk, keys, config->cache_bytes) < 0)
+        return false;
+    struct label label = store_label(store);
+    store_close(store);
+    return !label.partial && label.position.ballot == 0 && label.position.index == 0;
+}
+
+static int check_blank(const struct target *target, const struct config *config,
+                       const struct keyring *keys)
 {
     char found[128] = "a Rollbaccine volume";
     int rc = header_present(target->disk);
-    if (rc == 0)
+    if (rc == 0 || (rc > 0 && is_empty_member(target->disk, config, keys)))
         rc = signature_find(target->path, found, sizeof found);
     if (rc < 0 || !found[0])
         return rc;
     return fail(-EEXIST, "%s: holds %s; pass --force to erase it", target->path, found);
 }
 
-int target_inspect(struct target *target, const struct config *config)
+int target_inspect(struct target *target, const struct config *config, const struct keyring *keys)
 {
     const char *path = config->disk;
     *target = (struct target){path, layout_for_volume(config->size_bytes / BLOCK_BYTES)};
@@ -50,7 +63,7 @@ int target_inspect(struct target *target, const struct config *config)
         target->disk = NULL;
         return config->size_bytes ? 0 : fail(-EDOM, "%s: has no size yet; give --size", path);
     }
-    if (!config->force && (rc = check_blank(target)) < 0)
+    if (!config->force && (rc = check_blank(target, config, keys)) < 0)
         return rc;
     uint64_t blocks = disk_blocks(target->disk);
     if (config->size_bytes == 0)
@@ -108,7 +121,7 @@ void target_describe(const struct target *target, const struct keyring *keys, js
 int admin_format(struct config *config, const struct keyring *keys, json_t *result)
 {
     struct target target;
-    int rc = target_inspect(&target, config);
+    int rc = target_inspect(&target, config, keys);
     if (rc == 0)
         rc = target_format(&target, keys);
     target_describe(&target, keys, result);

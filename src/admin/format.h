@@ -14,8 +14,9 @@ struct target {
 };
 
 /* Takes config->disk and checks that it may be formatted, changing nothing. Without a size in the
- * config, the layout is the largest that fits. */
-int target_inspect(struct target *target, const struct config *config);
+ * config, the layout is the largest that fits. An empty member of the volume of `keys`, which may
+ * be NULL, counts as blank. */
+int target_inspect(struct target *target, const struct config *config, const struct keyring *keys);
 
 /* Takes back a file that it made, if it fails. */
 int target_format(struct target *target, const struct keyring *keys);

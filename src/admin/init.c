@@ -1,9 +1,11 @@
-/* `init`. It checks everything first, and takes back what it made if it fails. */
+/* `init`. It checks everything first, and takes back what it made if it fails. If it is killed, the
+ * same command goes on from there, keeping only what is exactly as it would have made it. */
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "admin/draft_key.h"
 #include "admin/format.h"
 #include "attest/policy.h"
 #include "base/file.h"
@@ -11,7 +13,6 @@
 #include "base/notice.h"
 #include "base/text.h"
 #include "cluster/registry.h"
-#include "config/key_file.h"
 #include "crypto/random.h"
 #include "matchmaker/file_register.h"
 
@@ -22,6 +23,7 @@ struct creation {
     struct target target;
     struct record record;
     struct keyring keys;
+    struct draft_key draft;
     /* The config for attested nodes, or "". */
     char node_path[PATH_MAX];
     /* What to remove after a failure. */
@@ -71,21 +73,56 @@ static int choose_paths(struct creation *creation)
         if (rc == 0)
             rc = config_set(config, "matchmaker", url);
     }
-    const char *paths[] = {config->path, config->key_path, creation->node_path,
+    return rc;
+}
+
+static int fail_exists(const char *path)
+{
+    return fail(-EEXIST,
+                "%s: exists already, and init never overwrites a config, key or record; choose "
+                "another --config",
+                path);
+}
+
+static bool exists(const char *path)
+{
+    struct stat status;
+    return lstat(path, &status) == 0;
+}
+
+/* What an interrupted init may have left is judged later, by its content. */
+static int check_paths(const struct creation *creation)
+{
+    const struct config *config = creation->config;
+    const struct draft_key *draft = &creation->draft;
+    const char *paths[] = {config->path, config->key_path, creation->node_path, draft->path,
                            file_register_path(config->matchmaker.urls[0])};
-    for (size_t i = 0; rc == 0 && i < COUNT_OF(paths); i++) {
-        struct stat status;
+    for (size_t i = 0; i < COUNT_OF(paths); i++) {
         if (!paths[i] || !paths[i][0])
             continue;
-        if (lstat(paths[i], &status) == 0)
-            rc = fail(-EEXIST,
-                      "%s: exists already, and init never overwrites a config, key or "
-                      "record; choose another --config",
-                      paths[i]);
-        else if (strcmp(paths[i], config->disk) == 0)
-            rc = fail(-EDOM, "%s: cannot be the disk too", paths[i]);
+        bool inherited =
+            paths[i] == config->key_path ? draft_key_is_published(draft) : draft->inherited;
+        if (!inherited && exists(paths[i]))
+            return fail_exists(paths[i]);
+        if (strcmp(paths[i], config->disk) == 0)
+            return fail(-EDOM, "%s: cannot be the disk too", paths[i]);
     }
+    return 0;
+}
+
+static int note_made(struct creation *creation, const char *path, int rc)
+{
+    if (rc == 0 && path)
+        creation->made[creation->made_count++] = path;
     return rc;
+}
+
+static int fail_differs(const struct creation *creation, const char *path)
+{
+    return fail(-EEXIST,
+                "%s: is not what this command would make, and init never overwrites a config or "
+                "record; repeat the options of the init that left %s, or choose another --config",
+                path, creation->draft.path);
 }
 
 /* Files beside the config are named from there, so that the directory can be moved or copied. */
@@ -132,9 +169,20 @@ static void compose_config(const struct config *config, bool keyless, char text[
     add_addresses(text, "backup", &config->backups);
 }
 
-/* Reads the text back first: some paths have no spelling in an INI file. */
-static int write_config(const struct config *config, const char *path, bool keyless)
+static bool holds_text(const char *path, const char *text)
 {
+    char *found = memory_new(CONFIG_TEXT_BYTES);
+    size_t length = 0;
+    bool same = file_read(path, found, CONFIG_TEXT_BYTES, &length) == 0 && length == strlen(text) &&
+                memcmp(found, text, length) == 0;
+    free(found);
+    return same;
+}
+
+/* Reads the text back first: some paths have no spelling in an INI file. */
+static int write_config(struct creation *creation, const char *path, bool keyless)
+{
+    const struct config *config = creation->config;
     char *text = memory_new(CONFIG_TEXT_BYTES);
     struct config *echo = memory_new(sizeof *echo);
     compose_config(config, keyless, text);
@@ -147,41 +195,61 @@ static int write_config(const struct config *config, const char *path, bool keyl
                   "%s: the key's or the record's name cannot be written in a config; "
                   "choose a plainer one",
                   path);
-    if (rc == 0)
-        rc = file_create(path, text, strlen(text), 0644);
+    if (rc == 0 && creation->draft.inherited && exists(path))
+        rc = holds_text(path, text) ? file_sync_name(path) : fail_differs(creation, path);
+    else if (rc == 0)
+        rc = note_made(creation, path, file_create(path, text, strlen(text), 0644));
     free(echo);
     free(text);
     return rc;
 }
 
-static int note_made(struct creation *creation, const char *path, int rc)
+/* Takes over the record of an interrupted init. Fails with -ENODATA if it made none. */
+static int inherit_record(struct creation *creation, struct registry *registry)
 {
+    const struct record *wanted = &creation->record;
+    struct record found;
+    struct patience patience = patience_for(FOREVER);
+    int rc = registry_read(registry, &found, &patience);
+    if (rc == -ENODATA && !draft_key_is_published(&creation->draft))
+        return rc;
+    if (rc == -ENODATA || (rc == 0 && found.ballot != 0))
+        return fail_exists(creation->config->path);
+    if (rc == 0 && (found.volume_blocks != wanted->volume_blocks ||
+                    found.faults != wanted->faults || found.durability != wanted->durability))
+        return fail_differs(creation, creation->config->matchmaker.urls[0]);
     if (rc == 0)
-        creation->made[creation->made_count++] = path;
+        creation->record = found;
     return rc;
+}
+
+static int write_record(struct creation *creation, struct registry *registry)
+{
+    int rc = creation->draft.inherited ? inherit_record(creation, registry) : -ENODATA;
+    if (rc != -ENODATA)
+        return rc;
+    return note_made(creation, file_register_path(creation->config->matchmaker.urls[0]),
+                     registry_create(registry, &creation->record, false));
 }
 
 /* The disk goes last, because erasing it is the one step that cannot be taken back. */
 static int create_files(struct creation *creation)
 {
     struct config *config = creation->config;
-    int rc =
-        note_made(creation, config->key_path, key_file_create(config->key_path, &creation->keys));
+    struct draft_key *draft = &creation->draft;
+    int rc = note_made(creation, draft->inherited ? NULL : draft->path,
+                       draft_key_make(draft, &creation->keys));
     if (rc < 0)
         return rc;
     memcpy(config->volume_id, creation->keys.volume_id, VOLUME_ID_BYTES);
     struct registry registry;
     rc = registry_open(&registry, config, &creation->keys);
     if (rc == 0)
-        rc = note_made(creation, config->path, write_config(config, config->path, false));
+        rc = write_config(creation, config->path, false);
     if (rc == 0 && creation->node_path[0])
-        rc = note_made(creation, creation->node_path,
-                       write_config(config, creation->node_path, true));
+        rc = write_config(creation, creation->node_path, true);
     if (rc == 0)
-        rc = registry_create(&registry, &creation->record, false);
-    const char *record_path = file_register_path(config->matchmaker.urls[0]);
-    if (record_path)
-        note_made(creation, record_path, rc);
+        rc = write_record(creation, &registry);
     registry_release(&registry);
     return rc == 0 && config->disk[0] ? target_format(&creation->target, &creation->keys) : rc;
 }
@@ -198,6 +266,8 @@ static int create(struct creation *creation)
         unlink(creation->made[--creation->made_count]);
     if (rc < 0 && made_directory)
         rmdir(directory);
+    if (rc == 0 && (rc = draft_key_publish(&creation->draft)) < 0)
+        return fail(rc, "%s; mend that, and run this command again", error_text());
     return rc;
 }
 
@@ -236,13 +306,19 @@ int admin_init(struct config *config, json_t *result)
     uint32_t faults = admin_default_faults(config);
     enum durability durability = DURABILITY_DISK;
     admin_choose_protection(config, &faults, &durability);
-    struct creation creation = {
-        config, {config->disk, layout_for_volume(config->size_bytes / BLOCK_BYTES)}};
+    struct creation creation = {config,
+                                {config->disk, layout_for_volume(config->size_bytes / BLOCK_BYTES)},
+                                .draft.fd = -1};
     int rc = check_settings(config, faults);
     if (rc == 0)
         rc = choose_paths(&creation);
+    if (rc == 0)
+        rc = draft_key_find(&creation.draft, config->key_path, &creation.keys);
+    if (rc == 0)
+        rc = check_paths(&creation);
     if (rc == 0 && config->disk[0])
-        rc = target_inspect(&creation.target, config);
+        rc = target_inspect(&creation.target, config,
+                            creation.draft.inherited ? &creation.keys : NULL);
     if (rc == 0) {
         uint64_t blocks = creation.target.layout.volume_blocks;
         config->size_bytes = blocks * BLOCK_BYTES;
@@ -252,6 +328,7 @@ int admin_init(struct config *config, json_t *result)
     if (rc == 0)
         describe_creation(&creation, result);
     disk_close(creation.target.disk);
+    draft_key_release(&creation.draft);
     secret_wipe(&creation.keys, sizeof creation.keys);
     return rc;
 }

@@ -46,6 +46,11 @@ static int read_keys(const char *path, struct keyring *keys, uint8_t *volume_key
     return rc;
 }
 
+int key_file_read(const char *path, struct keyring *keys)
+{
+    return read_keys(path, keys, NULL);
+}
+
 int key_file_load(const struct config *config, struct keyring *keys, uint8_t *volume_key)
 {
     const char *path = config->key_path;

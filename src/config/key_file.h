@@ -6,6 +6,9 @@
 /* Makes a random key and writes it, readable only by its owner. Never overwrites. */
 int key_file_create(const char *path, struct keyring *keys);
 
+/* Loads a key, of whatever volume. */
+int key_file_read(const char *path, struct keyring *keys);
+
 /* Loads the config's key, and checks that it is the key of the config's volume. Unless `volume_key`
  * is NULL, it gets the key itself. */
 int key_file_load(const struct config *config, struct keyring *keys, uint8_t *volume_key);
