@@ -8,13 +8,15 @@
 #include "base/thread.h"
 
 #define RINGS_MAX 32
+#define RETRY_MS 1000
 
 struct ring_pool {
     struct mutex lock;
     struct io_uring *idle[RINGS_MAX];
     size_t idle_count;
-    /* How many more may be created. */
+    /* How many more may be created, and when, if the last could not be. */
     size_t spare;
+    uint64_t retry_ms;
 };
 
 static struct io_uring *ring_new(void)
@@ -40,12 +42,13 @@ static void ring_free(struct io_uring *ring)
 int ring_pool_new(struct ring_pool **pool)
 {
     struct io_uring *first = ring_new();
-    if (!first)
+    if (!first && errno != EAGAIN && errno != EINTR && errno != EMFILE && errno != ENFILE)
         return fail_errno("io_uring is not available");
     *pool = memory_new(sizeof **pool);
     mutex_init(&(*pool)->lock);
-    (*pool)->idle[(*pool)->idle_count++] = first;
-    (*pool)->spare = RINGS_MAX - 1;
+    if (first)
+        (*pool)->idle[(*pool)->idle_count++] = first;
+    (*pool)->spare = RINGS_MAX - (*pool)->idle_count;
     return 0;
 }
 
@@ -62,9 +65,12 @@ static struct io_uring *borrow(struct ring_pool *pool)
     mutex_lock(&pool->lock);
     if (pool->idle_count > 0) {
         ring = pool->idle[--pool->idle_count];
-    } else if (pool->spare > 0) {
+    } else if (pool->spare > 0 && clock_ms() >= pool->retry_ms) {
         ring = ring_new();
-        pool->spare = ring ? pool->spare - 1 : 0;
+        if (ring)
+            pool->spare--;
+        else
+            pool->retry_ms = clock_ms() + RETRY_MS;
     }
     mutex_unlock(&pool->lock);
     return ring;
@@ -102,13 +108,15 @@ bool ring_pool_run(struct ring_pool *pool, int fd, bool writing, const struct di
     }
     int submitted = io_uring_submit_and_wait(ring, (unsigned)count);
     reap(ring, submitted > 0 ? (size_t)submitted : 0, results);
-    if (submitted != (int)count) {
-        /* The rest must never run later. They report no bytes, so the caller makes them itself. */
+    /* The rest must never run later. They report no bytes, so the caller makes them itself. */
+    bool spoilt = submitted != (int)count;
+    if (spoilt)
         ring_free(ring);
-        return true;
-    }
     mutex_lock(&pool->lock);
-    pool->idle[pool->idle_count++] = ring;
+    if (spoilt)
+        pool->spare++;
+    else
+        pool->idle[pool->idle_count++] = ring;
     mutex_unlock(&pool->lock);
     return true;
 }

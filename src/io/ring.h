@@ -7,7 +7,7 @@
 
 struct ring_pool;
 
-/* Fails if the kernel denies io_uring. */
+/* Fails if the kernel denies io_uring. After a shortage that may pass, the pool tries again. */
 int ring_pool_new(struct ring_pool **pool);
 void ring_pool_free(struct ring_pool *pool);
 
