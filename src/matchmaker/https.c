@@ -9,6 +9,7 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "net/address.h"
 
 #define PEM_BYTES_MAX (64 * KIB)
 #define REPLY_BYTES_MAX (64 * KIB)
@@ -22,6 +23,13 @@ struct https {
     const struct matchmaker_settings *settings;
     bool key_is_enough;
     bool reconnect;
+    /* The origin whose addresses were last tried one by one, and the rule that picks one for it. */
+    char steered_origin[ORIGIN_BYTES];
+    struct curl_slist *steering;
+    /* Counts those tries, so that each round starts where the last ran out of time. */
+    unsigned turn;
+    /* The last request found the name's addresses, so asking for them again should not block. */
+    bool resolved;
     int certificate_error;
     json_t *body;
     char problem[CURL_ERROR_SIZE];
@@ -237,6 +245,7 @@ void https_close(struct https *https)
     curl_easy_setopt(https->curl, CURLOPT_NOPROGRESS, 1L);
     curl_easy_cleanup(https->curl);
     curl_slist_free_all(https->headers);
+    curl_slist_free_all(https->steering);
     json_decref(https->body);
     free(https);
 }
@@ -249,6 +258,14 @@ static bool own_certificate_has_expired(const struct https *https)
     return expired;
 }
 
+/* Whether the last request got past its handshake. */
+static bool has_connected(const struct https *https)
+{
+    double connected_s = 0;
+    curl_easy_getinfo(https->curl, CURLINFO_PRETRANSFER_TIME, &connected_s);
+    return connected_s > 0;
+}
+
 static int explain(const struct https *https, CURLcode code)
 {
     const char *problem = https->problem[0] ? https->problem : curl_easy_strerror(code);
@@ -257,9 +274,6 @@ static int explain(const struct https *https, CURLcode code)
                     X509_verify_cert_error_string(https->certificate_error));
     if (https->certificate_error != X509_V_OK)
         return fail(-ENOKEY, "its certificate is not signed by %s", name_of(&https->settings->ca));
-    double connected_s = 0;
-
-    curl_easy_getinfo(https->curl, CURLINFO_PRETRANSFER_TIME, &connected_s);
     switch (code) {
     case CURLE_PEER_FAILED_VERIFICATION:
     case CURLE_SSL_CERTPROBLEM:
@@ -283,9 +297,69 @@ static int explain(const struct https *https, CURLcode code)
                         name_of(&https->settings->cert), problem);
         return fail(-EAGAIN, "%s", problem);
     default:
-        return fail(connected_s > 0 ? -EAGAIN : -EHOSTUNREACH, "%s",
+        return fail(has_connected(https) ? -EAGAIN : -EHOSTUNREACH, "%s",
                     code == CURLE_COULDNT_CONNECT ? "cannot connect" : curl_easy_strerror(code));
     }
+}
+
+static int perform(struct https *https, const char *origin)
+{
+    curl_easy_setopt(https->curl, CURLOPT_CONNECT_TO,
+                     strcmp(origin, https->steered_origin) == 0 ? https->steering : NULL);
+    https->certificate_error = X509_V_OK;
+    https->received_bytes = 0;
+    https->problem[0] = '\0';
+    CURLcode code = curl_easy_perform(https->curl);
+    curl_off_t looked_up_us = 0;
+    curl_easy_getinfo(https->curl, CURLINFO_NAMELOOKUP_TIME_T, &looked_up_us);
+    https->resolved = code != CURLE_COULDNT_RESOLVE_HOST && looked_up_us > 0;
+    return code == CURLE_OK ? 0 : explain(https, code);
+}
+
+/* Has the origin's requests go to one endpoint. The certificate is still checked against the name.
+ */
+static void steer(struct https *https, const char *origin, const struct endpoint *endpoint)
+{
+    char rule[sizeof(struct endpoint_text) + 2] = "";
+    text_append(rule, sizeof rule, "::%s", endpoint_format(endpoint).text);
+    curl_slist_free_all(https->steering);
+    https->steering = curl_slist_append(NULL, rule);
+    text_copy(https->steered_origin, ORIGIN_BYTES, origin);
+}
+
+static int resolve_origin(const char *origin, struct endpoint endpoints[ENDPOINTS_MAX])
+{
+    char address[ORIGIN_BYTES + sizeof ":443"] = "";
+    const char *host = origin + strlen("https://");
+    text_append(address, sizeof address, "%s%s", host, address_check(host) == 0 ? "" : ":443");
+    return address_resolve(address, endpoints);
+}
+
+/* curl goes on to a name's next address only if it cannot connect, and not if the handshake stalls
+ * or fails. After such a failure, `outcome`, this gives each address a try of its own. */
+static int try_each_address(struct https *https, const char *origin, int outcome,
+                            struct patience *patience)
+{
+    char reason[ERROR_BYTES];
+    text_copy(reason, sizeof reason, error_text());
+    bool was_steered = strcmp(origin, https->steered_origin) == 0;
+    struct endpoint endpoints[ENDPOINTS_MAX];
+    int count = resolve_origin(origin, endpoints);
+    if (count == 1 && !was_steered)
+        count = 0;
+    for (int i = 0; i < count && patience_check(patience) == 0; i++) {
+        steer(https, origin, &endpoints[++https->turn % (unsigned)count]);
+        int rc = perform(https, origin);
+        if (rc == 0 || has_connected(https))
+            return rc;
+        if (outcome == -EHOSTUNREACH) {
+            outcome = rc;
+            text_copy(reason, sizeof reason, error_text());
+        }
+    }
+    if (strcmp(origin, https->steered_origin) == 0)
+        https->steered_origin[0] = '\0';
+    return fail(outcome, "%s", reason);
 }
 
 int https_request(struct https *https, const char *origin, const char *path, const json_t *body,
@@ -302,16 +376,15 @@ int https_request(struct https *https, const char *origin, const char *path, con
     curl_easy_setopt(https->curl, CURLOPT_XFERINFODATA, patience);
     curl_easy_setopt(https->curl, CURLOPT_FRESH_CONNECT, (long)https->reconnect);
     https->reconnect = false;
-    https->certificate_error = X509_V_OK;
-    https->received_bytes = 0;
-    https->problem[0] = '\0';
-    CURLcode code = curl_easy_perform(https->curl);
+    int rc = perform(https, origin);
+    if (rc < 0 && !has_connected(https) && https->resolved && patience_check(patience) == 0)
+        rc = try_each_address(https, origin, rc, patience);
     free(text);
 
     json_decref(https->body);
     https->body = NULL;
-    if (code != CURLE_OK)
-        return explain(https, code);
+    if (rc < 0)
+        return rc;
     https->body = json_loadb(https->received, https->received_bytes, JSON_REJECT_DUPLICATES, NULL);
     *reply = (struct https_reply){.body = json_is_object(https->body) ? https->body : NULL};
     curl_easy_getinfo(https->curl, CURLINFO_RESPONSE_CODE, &reply->status);

@@ -44,6 +44,15 @@ int address_check(const char *address)
     return is_abstract(address) ? 0 : split(address, host, &port);
 }
 
+static bool is_listed(const struct addrinfo *found, const struct endpoint *endpoints, int count)
+{
+    for (int i = 0; i < count; i++)
+        if (endpoints[i].length == found->ai_addrlen &&
+            memcmp(&endpoints[i].address, found->ai_addr, found->ai_addrlen) == 0)
+            return true;
+    return false;
+}
+
 int address_resolve(const char *address, struct endpoint endpoints[ENDPOINTS_MAX])
 {
     if (is_abstract(address)) {
@@ -65,9 +74,23 @@ int address_resolve(const char *address, struct endpoint endpoints[ENDPOINTS_MAX
         return fail(-EHOSTUNREACH, "cannot look up %s: %s", host, gai_strerror(rc));
     int count = 0;
     for (const struct addrinfo *next = found; next && count < ENDPOINTS_MAX; next = next->ai_next) {
+        if (is_listed(next, endpoints, count))
+            continue;
         memcpy(&endpoints[count].address, next->ai_addr, next->ai_addrlen);
         endpoints[count++].length = next->ai_addrlen;
     }
     freeaddrinfo(found);
     return count;
+}
+
+struct endpoint_text endpoint_format(const struct endpoint *endpoint)
+{
+    struct endpoint_text formatted = {""};
+    char host[HOST_BYTES] = "";
+    char port[sizeof "65535"] = "";
+    getnameinfo((const struct sockaddr *)&endpoint->address, endpoint->length, host, sizeof host,
+                port, sizeof port, NI_NUMERICHOST | NI_NUMERICSERV);
+    text_append(formatted.text, sizeof formatted.text,
+                endpoint->address.ss_family == AF_INET6 ? "[%s]:%s" : "%s:%s", host, port);
+    return formatted;
 }

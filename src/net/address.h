@@ -5,15 +5,23 @@
 
 #include "base/units.h"
 
-#define ENDPOINTS_MAX 4
+#define ENDPOINTS_MAX 16
 
 struct endpoint {
     struct sockaddr_storage address;
     socklen_t length;
 };
 
+/* An endpoint as an address, in numbers. */
+struct endpoint_text {
+    char text[128];
+};
+
 /* Checks only the spelling. Fails with -EINVAL. */
 int address_check(const char *address);
 
-/* Returns how many endpoints the address has, at least 1. */
+/* Returns how many different endpoints the address has, at least 1. */
 int address_resolve(const char *address, struct endpoint endpoints[ENDPOINTS_MAX]);
+
+/* Only for an endpoint of IPv4 or IPv6. */
+struct endpoint_text endpoint_format(const struct endpoint *endpoint);

@@ -5,11 +5,10 @@
 #include <poll.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-#include <unistd.h>
+#include <sys/socket.h>
 
 #include "base/codec.h"
 #include "base/memory.h"
-#include "net/address.h"
 #include "net/tls.h"
 
 /* RFC 8446, 5.5, allows 2^24.5 records under one AES-GCM key. OpenSSL leaves the count to us. */
@@ -38,26 +37,6 @@ static int await(int fd, int events, struct patience *patience)
     return poll(&request, 1, (int)(until_ms - now_ms)) > 0;
 }
 
-static int dial(const struct endpoint *endpoint, struct patience *patience)
-{
-    int fd = socket(endpoint->address.ss_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return fail_errno("cannot make a socket");
-    int cause =
-        connect(fd, (const struct sockaddr *)&endpoint->address, endpoint->length) < 0 ? errno : 0;
-    int rc = 0;
-    if (cause == EINPROGRESS) {
-        while (rc == 0)
-            rc = await(fd, POLLOUT, patience);
-        getsockopt(fd, SOL_SOCKET, SO_ERROR, &cause, &(socklen_t){sizeof cause});
-    }
-    if (rc >= 0 && cause == 0)
-        return fd;
-    close(fd);
-    errno = cause;
-    return rc < 0 ? rc : fail_errno("cannot connect");
-}
-
 static BIO *buffered(int fd)
 {
     BIO *buffer = BIO_new(BIO_f_buffer());
@@ -74,37 +53,6 @@ struct channel *channel_adopt(SSL *session)
     SSL_set_bio(session, buffered(channel->fd), buffered(channel->fd));
     mutex_init(&channel->lock);
     return channel;
-}
-
-int tls_connect(SSL **connected, const char *address, const uint8_t *key, struct patience *patience)
-{
-    struct endpoint endpoints[ENDPOINTS_MAX];
-    int count = address_resolve(address, endpoints);
-    int fd = count < 0 ? count : -ENOENT;
-    for (int i = 0; fd < 0 && i < count; i++)
-        fd = dial(&endpoints[i], patience);
-    if (fd < 0)
-        return fd;
-
-    SSL_CTX *context = tls_context_new(key);
-    SSL *session = context ? tls_session_new(context, fd, false) : NULL;
-    SSL_CTX_free(context);
-    if (!session) {
-        close(fd);
-        return -ENOMEM;
-    }
-    int rc;
-    while ((rc = tls_handshake(session)) > 0 && (rc = await(fd, rc, patience)) >= 0)
-        continue;
-    if (rc == -EPROTO && key && SSL_get_verify_result(session) != X509_V_OK)
-        error_set("it does not hold this volume's key, and may be waiting for it");
-    else if (rc == -EPROTO && key)
-        error_prefix("it does not hold this volume's key");
-    if (rc < 0)
-        tls_session_close(session);
-    else
-        *connected = session;
-    return rc;
 }
 
 int channel_connect(struct channel **channel, const char *address, const uint8_t key[KEY_BYTES],

@@ -20,7 +20,8 @@ int tls_wants(SSL *session, int result);
  * otherwise as tls_wants(). */
 int tls_handshake(SSL *session);
 
-/* Connects and shakes hands. `key` is as for tls_context_new(). */
+/* Connects to the first of the address's endpoints to finish a handshake. `key` is as for
+ * tls_context_new(). */
 int tls_connect(SSL **connected, const char *address, const uint8_t *key,
                 struct patience *patience);
 
