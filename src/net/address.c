@@ -1,5 +1,6 @@
 #include "net/address.h"
 
+#include <arpa/inet.h>
 #include <errno.h>
 #include <netdb.h>
 #include <string.h>
@@ -93,4 +94,24 @@ struct endpoint_text endpoint_format(const struct endpoint *endpoint)
     text_append(formatted.text, sizeof formatted.text,
                 endpoint->address.ss_family == AF_INET6 ? "[%s]:%s" : "%s:%s", host, port);
     return formatted;
+}
+
+bool endpoint_is_loopback(const struct endpoint *endpoint)
+{
+    const struct sockaddr_in *v4 = (const struct sockaddr_in *)&endpoint->address;
+    const struct in6_addr *v6 = &((const struct sockaddr_in6 *)&endpoint->address)->sin6_addr;
+    if (endpoint->address.ss_family == AF_INET)
+        return ntohl(v4->sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+    return endpoint->address.ss_family == AF_INET6 &&
+           (IN6_IS_ADDR_LOOPBACK(v6) ||
+            (IN6_IS_ADDR_V4MAPPED(v6) && v6->s6_addr[12] == IN_LOOPBACKNET));
+}
+
+bool address_is_name(const char *address)
+{
+    char host[HOST_BYTES];
+    const char *port = NULL;
+    struct in_addr number;
+    return !is_abstract(address) && split(address, host, &port) == 0 && !strchr(host, ':') &&
+           inet_aton(host, &number) == 0;
 }

@@ -25,3 +25,8 @@ int address_resolve(const char *address, struct endpoint endpoints[ENDPOINTS_MAX
 
 /* Only for an endpoint of IPv4 or IPv6. */
 struct endpoint_text endpoint_format(const struct endpoint *endpoint);
+
+bool endpoint_is_loopback(const struct endpoint *endpoint);
+
+/* Whether the address's host has to be looked up. */
+bool address_is_name(const char *address);

@@ -27,7 +27,8 @@ int channel_receive(struct channel *channel, uint8_t frame[FRAME_BYTES_MAX], siz
 void channel_abort(struct channel *channel);
 void channel_close(struct channel *channel);
 
-/* `key` must outlive the listener and the channels that it gives. */
+/* Binds each of a name's addresses that it can, and logs which. Fails only if it can bind none.
+ * `key` must outlive the listener and the channels that it gives. */
 int listener_open(struct listener **listener, const char *address, const uint8_t key[KEY_BYTES]);
 
 /* Waits for a peer that has proved that it holds the key. Others cost a bounded amount of memory

@@ -8,11 +8,13 @@
 
 #include "base/memory.h"
 #include "base/notice.h"
+#include "base/text.h"
 #include "net/address.h"
 #include "net/keyless.h"
 #include "net/tls.h"
 
 #define PENDING_MAX 256
+#define POLLED_MAX (1 + ENDPOINTS_MAX + PENDING_MAX)
 #define HANDSHAKE_MS 5000
 #define POLL_MS 100
 #define COMPLAINT_INTERVAL_MS 10000
@@ -25,7 +27,8 @@ struct pending {
 };
 
 struct listener {
-    int fd;
+    int fds[ENDPOINTS_MAX];
+    size_t fd_count;
     int abort_fd;
     bool local;
     SSL_CTX *context;
@@ -34,22 +37,65 @@ struct listener {
     uint64_t next_complaint_ms;
 };
 
-static int bind_first(struct listener *listener, const char *address)
+static int bind_one(struct listener *listener, const struct endpoint *endpoint, const char *name)
+{
+    const struct sockaddr *local = (const struct sockaddr *)&endpoint->address;
+    int on = 1;
+    int fd = socket(local->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) < 0 ||
+        bind(fd, local, endpoint->length) < 0 || listen(fd, SOMAXCONN) < 0) {
+        int rc = fail_errno("cannot listen on %s", name);
+        if (fd >= 0)
+            close(fd);
+        return rc;
+    }
+    listener->local = local->sa_family == AF_UNIX;
+    listener->fds[listener->fd_count++] = fd;
+    return 0;
+}
+
+static int bind_name(struct listener *listener, const char *address,
+                     const struct endpoint *endpoints, int count)
+{
+    char bound[ERROR_BYTES] = "";
+    char missed[ERROR_BYTES] = "";
+    bool only_loopback = true;
+    int outcome = 0;
+    for (int i = 0; i < count; i++) {
+        struct endpoint_text name = endpoint_format(&endpoints[i]);
+        int rc = bind_one(listener, &endpoints[i], name.text);
+        if (rc < 0) {
+            outcome = outcome == -EADDRINUSE ? outcome : rc;
+            text_append(missed, sizeof missed, "%s%s", missed[0] ? "; " : "", error_text());
+            continue;
+        }
+        text_append(bound, sizeof bound, "%s%s", bound[0] ? ", " : "", name.text);
+        only_loopback &= endpoint_is_loopback(&endpoints[i]);
+    }
+    if (listener->fd_count == 0)
+        return fail(outcome, "%s: %s", address, missed);
+    notice(NOTICE_INFO, "%s: bound %s", address, bound);
+    if (missed[0])
+        notice(NOTICE_WARNING, "%s: %s; peers must use its other addresses", address, missed);
+    if (only_loopback)
+        notice(NOTICE_WARNING,
+               "%s: only loopback addresses were bound, which no other machine can reach; if one "
+               "must, listen on this machine's own address, or mend the name in /etc/hosts",
+               address);
+    return 0;
+}
+
+static int bind_all(struct listener *listener, const char *address)
 {
     struct endpoint endpoints[ENDPOINTS_MAX];
-    int rc = address_resolve(address, endpoints);
-    if (rc < 0)
-        return rc;
-    const struct sockaddr *local = (const struct sockaddr *)&endpoints[0].address;
-    int on = 1;
-    listener->local = local->sa_family == AF_UNIX;
-    listener->fd = socket(local->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    int count = address_resolve(address, endpoints);
+    if (count < 0)
+        return count;
     listener->abort_fd = eventfd(0, EFD_CLOEXEC);
-    if (listener->fd < 0 || listener->abort_fd < 0 ||
-        setsockopt(listener->fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) < 0 ||
-        bind(listener->fd, local, endpoints[0].length) < 0 || listen(listener->fd, SOMAXCONN) < 0)
+    if (listener->abort_fd < 0)
         return fail_errno("cannot listen on %s", address);
-    return 0;
+    return address_is_name(address) ? bind_name(listener, address, endpoints, count)
+                                    : bind_one(listener, &endpoints[0], address);
 }
 
 int listener_open(struct listener **listener, const char *address, const uint8_t key[KEY_BYTES])
@@ -60,9 +106,9 @@ int listener_open(struct listener **listener, const char *address, const uint8_t
 int listener_open_with(struct listener **listener, const char *address, SSL_CTX *context)
 {
     struct listener *opened = memory_new(sizeof *opened);
-    opened->fd = opened->abort_fd = -1;
+    opened->abort_fd = -1;
     opened->context = context;
-    int rc = opened->context ? bind_first(opened, address) : -ENOMEM;
+    int rc = opened->context ? bind_all(opened, address) : -ENOMEM;
     if (rc < 0) {
         listener_close(opened);
         return rc;
@@ -95,13 +141,13 @@ static bool is_welcome(const struct listener *listener, int fd)
             (peer.uid == 0 || peer.uid == geteuid()));
 }
 
-static void admit(struct listener *listener)
+static void admit(struct listener *listener, int listening_fd)
 {
     struct pending *place = &listener->pending[0];
     for (size_t i = 1; i < PENDING_MAX; i++)
         if (better_victim(&listener->pending[i], place))
             place = &listener->pending[i];
-    int fd = accept4(listener->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    int fd = accept4(listening_fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (fd < 0) {
         if (errno == EMFILE || errno == ENFILE)
             clock_sleep_ms(10);
@@ -155,10 +201,12 @@ int listener_accept_within(struct listener *listener, struct channel **channel,
         int rc = patience ? patience_check(patience) : 0;
         if (rc < 0)
             return rc;
-        struct pollfd fds[PENDING_MAX + 2] = {{.fd = listener->fd, .events = POLLIN},
-                                              {.fd = listener->abort_fd, .events = POLLIN}};
-        struct pending *polled[PENDING_MAX + 2];
-        size_t count = 2;
+        struct pollfd fds[POLLED_MAX] = {{.fd = listener->abort_fd, .events = POLLIN}};
+        struct pending *polled[POLLED_MAX];
+        size_t count = 1;
+        for (size_t i = 0; i < listener->fd_count; i++)
+            fds[count++] = (struct pollfd){listener->fds[i], POLLIN, 0};
+        size_t first_pending = count;
         uint64_t now_ms = clock_ms();
         for (size_t i = 0; i < PENDING_MAX; i++) {
             struct pending *pending = &listener->pending[i];
@@ -169,16 +217,17 @@ int listener_accept_within(struct listener *listener, struct channel **channel,
             polled[count] = pending;
             fds[count++] = (struct pollfd){SSL_get_fd(pending->session), pending->events, 0};
         }
-        poll(fds, count, patience || count > 2 ? POLL_MS : -1);
-        if (fds[1].revents)
+        poll(fds, count, patience || count > first_pending ? POLL_MS : -1);
+        if (fds[0].revents)
             return fail(-ECANCELED, "stopped listening");
-        for (size_t i = 2; i < count; i++) {
+        for (size_t i = first_pending; i < count; i++) {
             *channel = fds[i].revents ? advance(listener, polled[i]) : NULL;
             if (*channel)
                 return 0;
         }
-        if (fds[0].revents)
-            admit(listener);
+        for (size_t i = 1; i < first_pending; i++)
+            if (fds[i].revents)
+                admit(listener, fds[i].fd);
     }
 }
 
@@ -193,8 +242,8 @@ void listener_close(struct listener *listener)
         return;
     for (size_t i = 0; i < PENDING_MAX; i++)
         drop(&listener->pending[i]);
-    if (listener->fd >= 0)
-        close(listener->fd);
+    for (size_t i = 0; i < listener->fd_count; i++)
+        close(listener->fds[i]);
     if (listener->abort_fd >= 0)
         close(listener->abort_fd);
     SSL_CTX_free(listener->context);

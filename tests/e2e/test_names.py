@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 from harness import fresh_host
-from machine import run_or_skip
+from machine import Network, run_or_skip
 from services import Etcd
 from test_provisioning import WAITING, Deployment
 
@@ -93,3 +93,28 @@ def test_the_matchmaker_is_found_at_its_second_address(volume, fault):
     etcd = named_etcd(volume)
     volume.command_prefix = resolving(volume, obstruct(volume, 2379, fault), etcd.host)
     assert volume.init(backups=0, options=etcd.options()).status()["record"]["sealed"]
+
+
+def test_a_backup_binds_every_address_that_it_can_and_says_which(volume):
+    hosts = [fresh_host(), fresh_host()]
+    taken = obstruct(volume, 7001, "stalls")
+    volume.init(addresses=[f"{host}:7001" for host in hosts])
+    log = volume.start_backup(listen=f"{NAME}:7001", prefix=resolving(volume, taken, *hosts)).log
+    bound = next(line for line in log.splitlines() if f"{NAME}:7001: bound" in line)
+    assert all(address in bound for address in volume.addresses) and f"{taken}:" not in bound
+    assert f"cannot listen on {taken}:7001" in log and "only loopback" in log
+    assert all(backup["reachable"] for backup in volume.status()["backups"])
+
+
+def test_a_backup_that_can_bind_no_address_says_why(volume):
+    volume.init().command_prefix = resolving(volume, *(obstruct(volume, 7001, "stalls") for _ in range(2)))
+    said = volume.command("backup", "--disk", volume.backup_disks[0], "--listen", f"{NAME}:7001",
+                          status=1).stderr
+    assert NAME in said and said.count("already in use") == 2
+
+
+def test_a_name_that_others_can_reach_gets_no_warning(volume):
+    network = Network(volume.cleanup, 1)
+    prefix = [*network.on(0), *resolving(volume, "127.0.1.1", network.address(0))]
+    log = volume.init().start_backup(listen=f"{NAME}:7001", prefix=prefix).log
+    assert f"{network.address(0)}:7001" in log and "loopback" not in log
