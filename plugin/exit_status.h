@@ -7,6 +7,6 @@
 /* Call it before nbdkit forks. Returns false, with errno set, on failure. */
 bool exit_status_watch(void);
 
-/* While this is set, an exit with 0 becomes one with 1, in this process and in those that it was
- * forked from. */
+/* While this is set, an exit with 0 becomes one with 1, in this process and in a parent that has
+ * waited for it. */
 void exit_status_set_failed(bool failed);

@@ -144,9 +144,8 @@ static int plugin_after_fork(void)
 {
     past_fork = true;
     daemonised = getpid() != first_pid && stderr_is_discarded();
-    bool captive = !daemonised && getppid() == first_pid;
     /* Until the seal, so that the parent also fails if this process is killed. */
-    exit_status_set_failed(captive);
+    exit_status_set_failed(true);
     signals_watch();
     if (rollbaccine_start(volume) == 0)
         return 0;
@@ -157,6 +156,7 @@ static int plugin_after_fork(void)
     volume = NULL;
     exit_status_set_failed(!quitting);
     /* Under --run our parent keeps the socket open, and its command would wait there for ever. */
+    bool captive = !daemonised && getppid() == first_pid;
     return captive || quitting ? 0 : -1;
 }
 
