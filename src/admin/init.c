@@ -90,24 +90,28 @@ static bool exists(const char *path)
     return lstat(path, &status) == 0;
 }
 
+static int check_path(const struct config *config, const char *path, bool may_exist)
+{
+    if (!path || !path[0])
+        return 0;
+    if (!may_exist && exists(path))
+        return fail_exists(path);
+    return strcmp(path, config->disk) == 0 ? fail(-EDOM, "%s: cannot be the disk too", path) : 0;
+}
+
 /* What an interrupted init may have left is judged later, by its content. */
 static int check_paths(const struct creation *creation)
 {
     const struct config *config = creation->config;
     const struct draft_key *draft = &creation->draft;
-    const char *paths[] = {config->path, config->key_path, creation->node_path, draft->path,
-                           file_register_path(config->matchmaker.urls[0])};
-    for (size_t i = 0; i < COUNT_OF(paths); i++) {
-        if (!paths[i] || !paths[i][0])
-            continue;
-        bool inherited =
-            paths[i] == config->key_path ? draft_key_is_published(draft) : draft->inherited;
-        if (!inherited && exists(paths[i]))
-            return fail_exists(paths[i]);
-        if (strcmp(paths[i], config->disk) == 0)
-            return fail(-EDOM, "%s: cannot be the disk too", paths[i]);
-    }
-    return 0;
+    const char *others[] = {creation->node_path, file_register_path(config->matchmaker.urls[0]),
+                            draft->path};
+    int rc = check_path(config, config->path, draft->inherited);
+    if (rc == 0)
+        rc = check_path(config, config->key_path, draft_key_is_published(draft));
+    for (size_t i = 0; rc == 0 && i < COUNT_OF(others); i++)
+        rc = check_path(config, others[i], draft->inherited);
+    return rc;
 }
 
 static int note_made(struct creation *creation, const char *path, int rc)

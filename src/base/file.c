@@ -40,7 +40,7 @@ int file_read(const char *path, void *bytes, size_t size, size_t *length)
     return rc;
 }
 
-static int write_and_close(int fd, const char *path, const uint8_t *bytes, size_t length)
+static int write_and_sync(int fd, const char *path, const uint8_t *bytes, size_t length)
 {
     int rc = 0;
     while (rc == 0 && length > 0) {
@@ -54,7 +54,6 @@ static int write_and_close(int fd, const char *path, const uint8_t *bytes, size_
     }
     if (rc == 0 && fsync(fd) < 0)
         rc = fail_errno("%s", path);
-    close(fd);
     return rc;
 }
 
@@ -70,18 +69,42 @@ int file_sync_name(const char *path)
     return rc;
 }
 
+#define DRAFT_BYTES (PATH_MAX + 8)
+
+/* Opens a file that has no name, so that a crash leaves no copy of it, and gives a path that leads
+ * to it. Fails where the file system has no such files, or /proc is not mounted. */
+static int open_unnamed(const char *path, char draft[DRAFT_BYTES])
+{
+    path_directory(draft, path);
+    int fd = open(draft, O_TMPFILE | O_WRONLY | O_CLOEXEC, 0600);
+    snprintf(draft, DRAFT_BYTES, "/proc/self/fd/%d", fd);
+    if (fd < 0 || access(draft, F_OK) == 0)
+        return fd;
+    close(fd);
+    return -1;
+}
+
 int file_create(const char *path, const void *bytes, size_t length, mode_t mode)
 {
-    char draft[PATH_MAX + 8];
-    snprintf(draft, sizeof draft, "%s.XXXXXX", path);
-    int fd = mkostemp(draft, O_CLOEXEC);
+    char draft[DRAFT_BYTES];
+    int fd = open_unnamed(path, draft);
+    bool named = fd < 0;
+    if (named) {
+        snprintf(draft, sizeof draft, "%s.XXXXXX", path);
+        fd = mkostemp(draft, O_CLOEXEC);
+    }
     if (fd < 0)
         return fail_errno("cannot create %s", path);
     fchmod(fd, mode);
-    int rc = write_and_close(fd, path, bytes, length);
-    if (rc == 0 && link(draft, path) < 0)
+    int rc = write_and_sync(fd, path, bytes, length);
+    if (rc == 0 && linkat(AT_FDCWD, draft, AT_FDCWD, path, named ? 0 : AT_SYMLINK_FOLLOW) < 0)
         rc = fail_errno("cannot create %s", path);
-    unlink(draft);
+    /* The file's count of names has changed too. */
+    if (rc == 0 && fsync(fd) < 0)
+        rc = fail_errno("%s", path);
+    close(fd);
+    if (named)
+        unlink(draft);
     return rc < 0 ? rc : file_sync_name(path);
 }
 
@@ -97,7 +120,8 @@ int file_replace(const char *path, const void *bytes, size_t length)
     struct stat old;
     if (stat(path, &old) == 0 && fchown(fd, old.st_uid, old.st_gid) == 0)
         fchmod(fd, old.st_mode & 0777);
-    int rc = write_and_close(fd, draft, bytes, length);
+    int rc = write_and_sync(fd, draft, bytes, length);
+    close(fd);
     if (rc == 0 && rename(draft, path) < 0)
         rc = fail_errno("cannot replace %s", path);
     if (rc < 0)

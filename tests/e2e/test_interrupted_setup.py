@@ -45,7 +45,7 @@ def test_init_killed_at_any_step_can_be_run_again(make_volume, kind):
         if not is_killed(volume, step, "init", *with_disk(volume), *options):
             break
         volume.command("init", *with_disk(volume), *options)
-        assert not (volume.dir / "vol.key.unfinished").exists()
+        assert [path.name for path in volume.dir.glob("vol.key*")] == ["vol.key"]
         assert (volume.dir / "vol.node.conf").exists() == (kind == "policy")
         volume.start_primary().stop()
     assert step > 15
