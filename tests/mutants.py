@@ -69,7 +69,7 @@ def catch(test):
         build("simulate")
         command = [COPY / "build/tests/simulate", "--count", SEEDS]
     elif test.startswith("test_"):
-        build("rollbaccine", "plugin", "sev_guest_shim")
+        build("rollbaccine", "plugin", "sev_guest_shim", "kill_at_step")
         command = [sys.executable, "-m", "pytest", "-xq", ROOT / "tests/e2e", "-k", test]
     else:
         build(test)
