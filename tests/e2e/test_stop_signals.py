@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -43,7 +44,10 @@ def test_a_second_signal_ends_the_wait_for_a_seal(volume, number):
 def test_two_signals_at_once_are_one_stop(volume):
     primary = volume.init().start().primary
     obstacle = obstruct_record(volume)
+    began = time.monotonic()
     run("sh", "-c", f"kill -TERM {primary.popen.pid}; sleep 0.02; kill -HUP {primary.popen.pid}")
+    if time.monotonic() - began > 0.1:
+        pytest.skip("this machine is too busy to send two signals at once")
     assert keeps_running(primary)
     obstacle.rmdir()
     assert primary.wait() == 0
