@@ -92,7 +92,7 @@ static bool exists(const char *path)
 
 static int check_path(const struct config *config, const char *path, bool may_exist)
 {
-    if (!path || !path[0])
+    if (!path[0])
         return 0;
     if (!may_exist && exists(path))
         return fail_exists(path);
@@ -104,8 +104,8 @@ static int check_paths(const struct creation *creation)
 {
     const struct config *config = creation->config;
     const struct draft_key *draft = &creation->draft;
-    const char *others[] = {creation->node_path, file_register_path(config->matchmaker.urls[0]),
-                            draft->path};
+    const char *record_path = file_register_path(config->matchmaker.urls[0]);
+    const char *others[] = {creation->node_path, record_path ? record_path : "", draft->path};
     int rc = check_path(config, config->path, draft->inherited);
     if (rc == 0)
         rc = check_path(config, config->key_path, draft_key_is_published(draft));
