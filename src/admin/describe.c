@@ -40,15 +40,17 @@ json_t *describe_record(const struct record *record)
     for (uint32_t i = 0; i < record->active.backup_count; i++) {
         const struct configured_backup *backup = &record->active.backups[i];
         json_array_append_new(
-            members, json_pack("{so so}", "address", describe_text(backup->address), "identity",
-                               describe_hex(backup->identity.bytes, IDENTITY_BYTES)));
+            members, json_pack("{so so sb}", "address", describe_text(backup->address), "identity",
+                               describe_hex(backup->identity.bytes, IDENTITY_BYTES), "departed",
+                               record_departure(record, &backup->identity) != NULL));
     }
-    return json_pack("{so ss so so sb so so so}", "faults", describe_count(record->faults),
+    return json_pack("{so ss so so sb so so so so}", "faults", describe_count(record->faults),
                      "durability", durability_names[record->durability], "ballot",
                      describe_count(record->ballot), "active_ballot",
                      describe_count(record->active.ballot), "sealed", record->sealed, "anchor",
-                     describe_place(record->anchor), "salvages", describe_count(record->salvages),
-                     "backups", members);
+                     describe_place(record->anchor), "fallback",
+                     record->has_fallback ? describe_place(record->fallback) : json_null(),
+                     "salvages", describe_count(record->salvages), "backups", members);
 }
 
 json_t *describe_state(const struct state *state)

@@ -33,3 +33,19 @@ void view_free(struct view *view)
     survey_free(view->backups);
     free(view);
 }
+
+const struct link_report *view_link(const struct view *view, const struct candidate *backup)
+{
+    const struct report *report = &view->primary.report;
+    for (uint32_t i = 0; view->primary.peer && i < report->link_count; i++)
+        if (strcmp(report->links[i].address, backup->address) == 0)
+            return &report->links[i];
+    return NULL;
+}
+
+bool view_is_member(const struct view *view, const struct candidate *backup)
+{
+    const struct record *record = &view->record;
+    return backup->peer && view->has_record && (!record->sealed || record->yielding) &&
+           configuration_find(&record->active, &backup->report.identity) >= 0;
+}

@@ -14,3 +14,7 @@ struct view {
 
 struct view *view_take(const struct config *config, const struct keyring *keys);
 void view_free(struct view *view);
+
+/* What the primary says of its link to the backup, or NULL if no primary answers here. */
+const struct link_report *view_link(const struct view *view, const struct candidate *backup);
+bool view_is_member(const struct view *view, const struct candidate *backup);

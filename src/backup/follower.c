@@ -4,12 +4,7 @@
 #include "backup/backup_private.h"
 #include "base/notice.h"
 #include "base/text.h"
-#include "replica/install.h"
-
-bool backup_is_driven(const struct backup *backup)
-{
-    return backup->driver && clock_ms() < backup->driver->heard_ms + DRIVER_SILENCE_MS;
-}
+#include "cluster/transfer.h"
 
 /* Lock held, and released. */
 static int unlock_and_report(struct backup *backup, struct peer *peer)
@@ -21,11 +16,13 @@ static int unlock_and_report(struct backup *backup, struct peer *peer)
         .promise = backup->promise,
         .state = backup->replica.state,
         .driven = backup_is_driven(backup),
-        .stopping = backup->stopping,
+        .stopping = backup->stage > STAYING,
         .attested = backup->config->attested,
         .copied_blocks = backup->copied_blocks,
         .scrub = backup->scrub.report,
+        .traits = backup_traits(backup),
     };
+    memcpy(message.report.disk_id, store_disk_id(backup->replica.store), HASH_BYTES);
     text_copy(message.report.problem, REASON_BYTES, backup->replica.problem);
     mutex_unlock(&backup->replica.lock);
     return peer_send(peer, &message);
@@ -43,15 +40,15 @@ static int promise(struct backup *backup, struct peer *peer, const struct messag
 {
     struct patience patience = patience_until(&peer->aborted, SLOW_REPLY_MS);
     mutex_lock(&backup->replica.lock);
-    while (member_promise(&backup->promise, request->ballot, &request->proposer) &&
-           backup->driver != peer) {
-        if (!backup->driver) {
-            backup->driver = peer;
-            backup->wants_sent = false;
-            backup->caught_up = false;
+    while (member_promise(&backup->promise, request->ballot, &request->promise.proposer) &&
+           backup->driver.peer != peer) {
+        if (!backup->driver.peer) {
+            backup->driver = (struct driver){peer, request->promise.traits};
+            backup->bond.caught_up = false;
             break;
         }
-        peer_abort(backup->driver);
+        peer_abort(backup->driver.peer);
+        backup->driver.streaming = false;
         int rc = patience_wait(&patience, &backup->changed, &backup->replica.lock);
         if (rc < 0) {
             mutex_unlock(&backup->replica.lock);
@@ -64,72 +61,82 @@ static int promise(struct backup *backup, struct peer *peer, const struct messag
 /* Lock held. */
 static int check_driver(const struct backup *backup, const struct peer *peer, uint64_t ballot)
 {
-    if (backup->driver == peer && ballot == backup->promise.ballot)
+    if (backup->driver.peer == peer && ballot == backup->promise.ballot)
         return 0;
     return fail(-ENOLCK, "it has promised ballot %" PRIu64 " to another connection",
                 backup->promise.ballot);
 }
 
+/* Lock held. It comes before any answer on which the driver could make this backup a member. */
+static int bind_to_driver(struct backup *backup, uint64_t ballot)
+{
+    if (backup->stage == GONE)
+        return fail(-ESHUTDOWN, "it has stopped");
+    backup->bond.ballot = ballot;
+    backup->bond.proposer_traits = backup->driver.traits;
+    return 0;
+}
+
+/* Lock held. */
+static void scrub_if_in_doubt(struct backup *backup)
+{
+    if (backup->scrub.report.passes_started == 0 || backup->replica.state.damaged ||
+        backup->scrub.report.unrepaired_blocks > 0)
+        scrub_soon(&backup->scrub);
+}
+
 static int install(struct backup *backup, struct peer *peer, const struct message *request)
 {
-    struct install_request wanted = {peer, request->ballot, request->offer,
-                                     .copied_blocks = &backup->copied_blocks};
-    int rc = install_state(&backup->replica, &wanted);
-    if (rc < 0)
-        return rc;
-    mutex_lock(&backup->replica.lock);
-    if (!wanted.offer.rough) {
+    struct replica *replica = &backup->replica;
+    int rc = transfer_take(replica, peer, request->ballot, &request->offer, &backup->copied_blocks);
+    mutex_lock(&replica->lock);
+    bool whole = rc == 0 && state_follows(&replica->state, request->offer.lineage, request->ballot);
+    if (whole && (rc = bind_to_driver(backup, request->ballot)) == 0) {
         notice(NOTICE_INFO, "up to date at ballot %" PRIu64 ", write %" PRIu64 "; %s copied so far",
-               request->ballot, wanted.offer.origin.position.index,
+               request->ballot, replica->state.position.index,
                format_size(backup->copied_blocks * BLOCK_BYTES).text);
-        if (backup->scrub.report.passes_started == 0 || backup->replica.state.damaged ||
-            backup->scrub.report.unrepaired_blocks > 0)
-            scrub_soon(&backup->scrub);
+        scrub_if_in_doubt(backup);
     }
-    return unlock_and_report(backup, peer);
+    if (rc == 0)
+        return unlock_and_report(backup, peer);
+    mutex_unlock(&replica->lock);
+    return rc;
 }
 
-static int acknowledge(struct backup *backup, struct peer *peer, const struct message *request)
+/* Lock held. */
+static int admit_writes(struct backup *backup, const struct message *request)
 {
-    struct replica *replica = &backup->replica;
-    const struct writes_message *writes = &request->writes;
-    struct message message;
-    struct acknowledge_message *answer = &message.acknowledge;
-    message.type = MESSAGE_ACKNOWLEDGE;
-    message.ballot = request->ballot;
-
-    mutex_lock(&replica->lock);
-    int rc = check_driver(backup, peer, request->ballot);
-    answer->marks =
-        (struct acknowledgement){replica->log.head, replica->marks.durable, writes->ticket};
-    answer->state = replica->state;
-    answer->stopping = backup->stopping;
-    answer->wants.id = 0;
-    answer->wants.count = 0;
-    if (!backup->wants_sent)
-        answer->wants = backup->wants;
-    backup->wants_sent = true;
-    if (writes->settle || writes->answered_wants > backup->answered_wants)
-        cond_wake(&backup->changed);
-    backup->caught_up = writes->settle || (backup->caught_up && writes->list.count == 0);
-    backup->answered_wants = max_u64(backup->answered_wants, writes->answered_wants);
-    mutex_unlock(&replica->lock);
-    return rc < 0 ? rc : peer_send(peer, &message);
+    struct state *state = &backup->replica.state;
+    if (backup->stage < CEASED) {
+        if (!member_may_append(&backup->promise, state, request->ballot,
+                               request->writes.first_index))
+            return fail(-EPROTO,
+                        "write %" PRIu64 " of ballot %" PRIu64 " does not follow its state",
+                        request->writes.first_index, request->ballot);
+        if (!state->live) {
+            notice(NOTICE_INFO,
+                   "resuming at ballot %" PRIu64 ", write %" PRIu64 ", with nothing to copy",
+                   request->ballot, state->position.index);
+            scrub_if_in_doubt(backup);
+        }
+        state->live = true;
+        bind_to_driver(backup, request->ballot);
+    }
+    backup->driver.streaming = backup->driver.busy = true;
+    backup->driver.stalled = request->writes.traits & TRAIT_STALLED;
+    return 0;
 }
 
-static int take_writes(struct backup *backup, struct peer *peer, const struct message *request)
+static bool writes_are_unwanted(void *context)
+{
+    const struct backup *backup = context;
+    return backup->stage >= CEASED || backup->driver.peer->aborted;
+}
+
+static int store_writes(struct backup *backup, const struct writes_message *writes)
 {
     struct replica *replica = &backup->replica;
-    const struct writes_message *writes = &request->writes;
-    mutex_lock(&replica->lock);
-    bool follows =
-        member_may_append(&backup->promise, &replica->state, request->ballot, writes->first_index);
-    mutex_unlock(&replica->lock);
-    if (!follows)
-        return fail(-EPROTO, "write %" PRIu64 " of ballot %" PRIu64 " does not follow its state",
-                    writes->first_index, request->ballot);
-
-    struct patience patience = patience_until(&peer->aborted, SLOW_REPLY_MS);
+    struct patience patience = {FOREVER, writes_are_unwanted, backup};
     int rc = replica_append(replica, writes->list.writes, writes->list.count, writes->list.data,
                             NULL, &patience);
     if (rc >= 0 && writes->settle)
@@ -137,30 +144,82 @@ static int take_writes(struct backup *backup, struct peer *peer, const struct me
     else if (rc >= 0 && writes->sync)
         rc = replica_reach(replica, GOAL_DURABLE, writes->first_index + writes->list.count - 1,
                            &patience);
-    return rc < 0 ? rc : acknowledge(backup, peer, request);
+    return rc;
 }
 
+/* Lock held, and released. A backup that has ceased goes on reading, so that it can be released. */
+static int take_writes(struct backup *backup, struct peer *peer, const struct message *request)
+{
+    struct mutex *lock = &backup->replica.lock;
+    const struct writes_message *writes = &request->writes;
+    struct bond *bond = &backup->bond;
+    enum departure_stage stage = backup->stage;
+    int rc = admit_writes(backup, request);
+    mutex_unlock(lock);
+    if (rc == 0 && stage < CEASED && (rc = store_writes(backup, writes)) < 0 &&
+        backup->stage >= CEASED)
+        rc = 0;
+
+    mutex_lock(lock);
+    backup->driver.busy = false;
+    peer->heard_ms = clock_ms();
+    if (rc < 0 || (rc = check_driver(backup, peer, request->ballot)) < 0) {
+        acknowledge_no_more(backup);
+        mutex_unlock(lock);
+        return rc;
+    }
+    if (writes->settle || backup->stage > STAYING ||
+        writes->answered_wants > backup->answered_wants)
+        cond_wake(&backup->changed);
+    bond->caught_up = writes->settle || (bond->caught_up && writes->list.count == 0);
+    bond->took_last_writes |= writes->settle && stage > STAYING;
+    backup->answered_wants = max_u64(backup->answered_wants, writes->answered_wants);
+    return acknowledge_and_unlock(backup, writes);
+}
+
+/* The requests that only the driver may make. */
 static int obey(struct backup *backup, struct peer *peer, const struct message *request)
 {
     mutex_lock(&backup->replica.lock);
     int rc = check_driver(backup, peer, request->ballot);
+    if (rc == 0 && request->type == MESSAGE_WRITES)
+        return take_writes(backup, peer, request);
+    if (rc == 0 && request->type == MESSAGE_RELEASE) {
+        backup->bond.ballot = 0;
+        cond_wake(&backup->changed);
+        return unlock_and_report(backup, peer);
+    }
     mutex_unlock(&backup->replica.lock);
     if (rc < 0)
         return rc;
-    if (request->type == MESSAGE_WRITES)
-        return take_writes(backup, peer, request);
     if (request->type == MESSAGE_INSTALL)
         return install(backup, peer, request);
     if (request->type == MESSAGE_GET_PAGES)
-        return source_answer(&(struct source){.replica = &backup->replica}, peer, request);
-    struct patience patience = patience_until(&peer->aborted, REPLY_MS);
+        return transfer_answer(&(struct source){.replica = &backup->replica}, peer, request);
+    struct patience patience =
+        patience_for_silence(&(struct patience){FOREVER, flag_is_set, &peer->aborted}, REPLY_MS);
     rc = replica_settle(&backup->replica, &patience);
     return rc < 0 ? rc : report(backup, peer);
+}
+
+static int swap_mark(struct backup *backup, struct peer *peer, const struct message *request)
+{
+    struct message answer = {.type = MESSAGE_MARK};
+    struct patience patience = patience_until(&peer->aborted, REPLY_MS);
+    memcpy(answer.mark, request->mark, HASH_BYTES);
+    int rc = replica_swap_mark(&backup->replica, answer.mark, &patience);
+    return rc < 0 ? rc : peer_send(peer, &answer);
 }
 
 int follower_handle(void *context, struct peer *peer, const struct message *request)
 {
     struct backup *backup = context;
+    if (request->type != MESSAGE_WRITES) {
+        mutex_lock(&backup->replica.lock);
+        if (backup->driver.peer == peer)
+            acknowledge_no_more(backup);
+        mutex_unlock(&backup->replica.lock);
+    }
     switch (request->type) {
     case MESSAGE_QUERY:
         return report(backup, peer);
@@ -169,13 +228,17 @@ int follower_handle(void *context, struct peer *peer, const struct message *requ
         scrub_command(&backup->scrub);
         return unlock_and_report(backup, peer);
     case MESSAGE_GET_BLOCKS:
-        return source_answer(&(struct source){.replica = &backup->replica}, peer, request);
+    case MESSAGE_FIND_PAGE:
+        return transfer_answer(&(struct source){.replica = &backup->replica}, peer, request);
+    case MESSAGE_MARK:
+        return swap_mark(backup, peer, request);
     case MESSAGE_PROMISE:
         return promise(backup, peer, request);
     case MESSAGE_SETTLE:
     case MESSAGE_INSTALL:
     case MESSAGE_WRITES:
     case MESSAGE_GET_PAGES:
+    case MESSAGE_RELEASE:
         return obey(backup, peer, request);
     default:
         return fail(-EPROTO, "a message of type %u is not a request", request->type);
@@ -186,8 +249,9 @@ void follower_leave(void *context, struct peer *peer)
 {
     struct backup *backup = context;
     mutex_lock(&backup->replica.lock);
-    if (backup->driver == peer) {
-        backup->driver = NULL;
+    if (backup->driver.peer == peer) {
+        acknowledge_no_more(backup);
+        backup->driver = (struct driver){0};
         cond_wake(&backup->changed);
     }
     mutex_unlock(&backup->replica.lock);
@@ -201,7 +265,7 @@ int follower_heal(void *context, const struct wants *wants, struct patience *pat
     uint64_t id = backup->wants.id + 1;
     backup->wants = *wants;
     backup->wants.id = id;
-    backup->wants_sent = false;
+    backup->driver.wants_sent = false;
     int rc = backup->replica.state.live ? 0 : -ENOTCONN;
     while (rc == 0 && backup->answered_wants < id)
         rc = patience_wait(patience, &backup->changed, &backup->replica.lock);

@@ -41,8 +41,7 @@ int patience_check(struct patience *patience)
     uint64_t now_ms = clock_ms();
     if (now_ms >= patience->next_poll_ms) {
         /* The first poll is put off, so that the short waits of the data path never pay for it. */
-        if (patience->next_poll_ms != 0 && patience->cancelled &&
-            patience->cancelled(patience->context))
+        if (patience->next_poll_ms != 0 && patience_is_cancelled(patience))
             return -ECANCELED;
         patience->next_poll_ms = now_ms + POLL_MS;
     }
@@ -67,6 +66,22 @@ int patience_sleep(struct patience *patience, uint64_t duration_ms)
             return rc;
         clock_sleep_ms(min_u64(end_ms - now_ms, POLL_MS));
     }
+}
+
+bool patience_is_cancelled(const struct patience *patience)
+{
+    return patience->cancelled && patience->cancelled(patience->context);
+}
+
+static bool has_run_out(void *context)
+{
+    const struct patience *outer = context;
+    return clock_ms() >= outer->deadline_ms || patience_is_cancelled(outer);
+}
+
+struct patience patience_within(const struct patience *outer)
+{
+    return (struct patience){FOREVER, has_run_out, (void *)outer};
 }
 
 bool flag_is_set(void *flag)

@@ -42,6 +42,12 @@ int patience_wait(struct patience *patience, struct cond *cond, struct mutex *mu
 /* Sleeps for `duration_ms`, unless patience runs out first. */
 int patience_sleep(struct patience *patience, uint64_t duration_ms);
 
+bool patience_is_cancelled(const struct patience *patience);
+
+/* Is cancelled when `outer` runs out in either way, and so bounds waits that set their own
+ * deadlines. `outer` must outlive it. */
+struct patience patience_within(const struct patience *outer);
+
 bool flag_is_set(void *flag);
 
 /* Patience that is cancelled when the flag is set. */

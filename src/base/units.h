@@ -22,6 +22,11 @@ static inline uint64_t max_u64(uint64_t a, uint64_t b)
     return a > b ? a : b;
 }
 
+static inline uint64_t add_saturating(uint64_t a, uint64_t b)
+{
+    return a + min_u64(b, UINT64_MAX - a);
+}
+
 static inline uint64_t divide_up(uint64_t value, uint64_t divisor)
 {
     return value / divisor + (value % divisor != 0);

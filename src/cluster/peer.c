@@ -5,15 +5,14 @@
 
 #include "base/memory.h"
 #include "base/text.h"
-#include "replica/chunk.h"
 
 #define OUTGOING_BYTES (FRAME_PREFIX_BYTES + FRAME_BYTES_MAX)
-#define SCRATCH_BYTES (MESSAGE_WRITES_MAX * BLOCK_BYTES)
 
 struct peer *peer_new(struct channel *channel, uint64_t volume_blocks)
 {
     struct peer *peer = memory_new(sizeof *peer);
     peer->channel = channel;
+    mutex_init(&peer->send_lock);
     peer->volume_blocks = volume_blocks;
     peer->heard_ms = clock_ms();
     peer->incoming = memory_buffer(FRAME_BYTES_MAX);
@@ -34,14 +33,6 @@ int peer_connect(struct peer **peer, const char *address, const struct keyring *
     return 0;
 }
 
-void peer_need_scratch(struct peer *peer, const struct keyring *keys)
-{
-    if (peer->scratch)
-        return;
-    peer->scratch = memory_buffer(SCRATCH_BYTES);
-    peer->chunk = chunk_new(keys);
-}
-
 void peer_abort(struct peer *peer)
 {
     peer->aborted = true;
@@ -55,8 +46,7 @@ void peer_close(struct peer **peer)
     channel_close((*peer)->channel);
     memory_unmap((*peer)->incoming, FRAME_BYTES_MAX);
     memory_unmap((*peer)->outgoing, OUTGOING_BYTES);
-    memory_unmap((*peer)->scratch, SCRATCH_BYTES);
-    chunk_free((*peer)->chunk);
+    scratch_release(&(*peer)->scratch);
     free(*peer);
     *peer = NULL;
 }
@@ -64,9 +54,12 @@ void peer_close(struct peer **peer)
 int peer_send(struct peer *peer, const struct message *message)
 {
     struct writer out = {.bytes = peer->outgoing + FRAME_PREFIX_BYTES, .size = FRAME_BYTES_MAX};
+    mutex_lock(&peer->send_lock);
     message_encode(message, &out);
     struct patience patience = patience_for_silence(&peer->patience, SLOW_REPLY_MS);
-    return channel_send(peer->channel, peer->outgoing, out.used, &patience);
+    int rc = channel_send(peer->channel, peer->outgoing, out.used, &patience);
+    mutex_unlock(&peer->send_lock);
+    return rc;
 }
 
 int peer_receive(struct peer *peer, struct message *message, uint64_t timeout_ms)
@@ -104,17 +97,28 @@ void peer_send_failure(struct peer *peer, int rc)
 }
 
 int peer_ask(struct peer *peer, enum message_type type, uint64_t ballot,
-             const struct identity *proposer, struct report *report)
+             const struct promise_message *promise, struct report *report)
 {
     struct message message = {.type = type, .ballot = ballot};
-    if (proposer)
-        message.proposer = *proposer;
+    if (promise)
+        message.promise = *promise;
     int rc = peer_send(peer, &message);
     if (rc == 0)
         rc = peer_expect(peer, &message, MESSAGE_REPORT,
                          type == MESSAGE_SETTLE ? SLOW_REPLY_MS : REPLY_MS);
     if (rc == 0)
         *report = message.report;
+    return rc;
+}
+
+int peer_query(const char *address, const struct keyring *keys, uint64_t volume_blocks,
+               const struct patience *patience, struct report *report)
+{
+    struct peer *peer = NULL;
+    int rc = peer_connect(&peer, address, keys, volume_blocks, patience);
+    if (rc == 0)
+        rc = peer_ask(peer, MESSAGE_QUERY, 0, NULL, report);
+    peer_close(&peer);
     return rc;
 }
 
@@ -136,20 +140,20 @@ int peer_send_get(struct peer *peer, enum message_type type, uint64_t ballot,
     return peer_send(peer, &(struct message){.type = type, .ballot = ballot, .get = *get});
 }
 
-int peer_await_get(struct peer *peer, enum message_type type, const struct get_message *get,
-                   struct message *answer)
+int peer_check_answer(enum message_type type, const struct get_message *get,
+                      const struct message *answer)
 {
-    bool pages = type == MESSAGE_GET_PAGES;
-    int rc = peer_expect(peer, answer, pages ? MESSAGE_PAGES : MESSAGE_BLOCKS, REPLY_MS);
-    if (rc == 0 &&
-        (pages ? answer->pages.count != get->count : !answers(&answer->blocks.list, get)))
-        return fail(-EPROTO, "the peer answered another question");
-    return rc;
+    bool right = type == MESSAGE_GET_PAGES
+                     ? answer->type == MESSAGE_PAGES && answer->pages.count == get->count
+                     : answer->type == MESSAGE_BLOCKS && answers(&answer->blocks.list, get);
+    return right ? 0 : fail(-EPROTO, "the peer answered another question");
 }
 
 int peer_get(struct peer *peer, enum message_type type, uint64_t ballot,
              const struct get_message *get, struct message *answer)
 {
     int rc = peer_send_get(peer, type, ballot, get);
-    return rc < 0 ? rc : peer_await_get(peer, type, get, answer);
+    if (rc == 0)
+        rc = peer_receive(peer, answer, REPLY_MS);
+    return rc < 0 ? rc : peer_check_answer(type, get, answer);
 }

@@ -34,6 +34,13 @@ bool registry_error_is_final(int rc)
            rc == -ENOLCK;
 }
 
+enum start_outcome registry_outcome(int rc)
+{
+    if (rc == 0 || rc == -ENOLCK)
+        return rc == 0 ? OUTCOME_DONE : OUTCOME_OUTBID;
+    return registry_error_is_final(rc) ? OUTCOME_FATAL : OUTCOME_FAILED;
+}
+
 static int refresh(struct registry *registry, struct patience *patience)
 {
     struct matchmaker *matchmaker = registry->matchmaker;
@@ -45,18 +52,10 @@ static int refresh(struct registry *registry, struct patience *patience)
         return fail_context(rc, "matchmaker");
     registry->version = value.version;
     if (value.version == 0)
-        return fail(-ENODATA,
-                    "matchmaker %s: has no record of this volume; restore it or, if it is "
-                    "lost, see \"rollbaccine salvage\"",
-                    matchmaker->name);
+        return fail(-ENODATA, "matchmaker %s: has no record of this volume", matchmaker->name);
     rc = record_decode(&registry->record, registry->keys, matchmaker->pin, value.version,
                        value.bytes, value.length);
     registry->known = rc == 0;
-    if (rc == -EBADMSG)
-        return fail(rc,
-                    "matchmaker %s: %s. If the service was rebuilt or recovered from a disaster, "
-                    "see \"rollbaccine salvage\"",
-                    matchmaker->name, error_text());
     return rc < 0 ? fail_context(rc, "matchmaker %s", matchmaker->name) : 0;
 }
 

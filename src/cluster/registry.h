@@ -3,6 +3,7 @@
 
 #include "config/config.h"
 #include "protocol/change.h"
+#include "protocol/starting.h"
 
 struct registry {
     struct mutex lock;
@@ -38,3 +39,6 @@ int registry_create(struct registry *registry, const struct record *record, bool
 
 /* Whether trying again cannot help. */
 bool registry_error_is_final(int rc);
+
+/* What a call's result means for a start. */
+enum start_outcome registry_outcome(int rc);

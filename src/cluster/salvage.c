@@ -6,23 +6,34 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "cluster/registry.h"
+#include "cluster/sealer.h"
 #include "crypto/random.h"
 #include "replica/replica.h"
 
 #define WAIT_MS 15000
 #define RETRY_MS 200
 
-static int check_salvageable(const struct config *config, const struct survey *survey,
-                             const struct state *state)
+static int check_salvageable(const struct config *config, const struct state *state)
 {
     if (state->partial || state->position.ballot == 0)
         return fail(-ENODATA, "%s: %s; salvage another node's disk", config->disk,
                     state->partial ? "holds no whole state" : "is empty");
-    for (size_t i = 0; i < survey->count; i++)
-        if (survey->candidates[i].peer && survey->candidates[i].report.driven)
-            return fail(-EBUSY, "backup %s still hears from a primary; stop that first",
-                        survey->candidates[i].address);
     return 0;
+}
+
+/* R17: a salvage is refused while a primary answers. After a crash it waits for that to end. */
+static int survey_without_primary(struct survey **survey, const struct config *config,
+                                  const struct record *record, const struct keyring *keys)
+{
+    struct patience patience = patience_for(FOREVER);
+    struct patience fading = patience_for(PRIMARY_FADES_MS);
+    int rc;
+    do {
+        survey_free(*survey);
+        *survey = survey_take(config, &config->backups, record, keys, &patience);
+        rc = config->accept_rollback ? survey_check_no_primary(*survey, config, true) : 0;
+    } while (rc == -EBUSY && patience_sleep(&fading, RETRY_MS) == 0);
+    return rc < 0 ? fail(-EBUSY, "%s; stop the primary first", error_text()) : 0;
 }
 
 static int seal_disk(struct replica *replica, struct registry *registry, uint64_t highest_ballot,
@@ -63,8 +74,11 @@ static int salvage_replica(const struct config *config, struct replica *replica,
     report->has_record = rc == 0;
     if (rc < 0 && rc != -ENODATA && rc != -EBADMSG)
         return rc;
-    struct survey *survey = survey_take(config, &config->backups, rc == 0 ? &report->record : NULL,
-                                        replica->keys, &patience);
+    if (config->accept_rollback && (rc = check_salvageable(config, &report->state)) < 0)
+        return rc;
+    struct survey *survey = NULL;
+    rc = survey_without_primary(&survey, config, report->has_record ? &report->record : NULL,
+                                replica->keys);
     for (size_t i = 0; i < survey->count; i++) {
         const struct candidate *candidate = &survey->candidates[i];
         const struct state *state = &candidate->report.state;
@@ -74,7 +88,6 @@ static int salvage_replica(const struct config *config, struct replica *replica,
             text_copy(report->furthest_address, ADDRESS_BYTES, candidate->address);
         }
     }
-    rc = config->accept_rollback ? check_salvageable(config, survey, &report->state) : 0;
     if (rc == 0 && config->accept_rollback)
         rc = seal_disk(replica, registry, survey_highest_ballot(survey), blank, report);
     survey_free(survey);

@@ -1,103 +1,133 @@
+/* Carries out the steps of protocol/starting.h, for a seal. */
 #include "cluster/sealer.h"
 
 #include <errno.h>
 
 #include "base/notice.h"
 #include "base/text.h"
+#include "cluster/refusal.h"
 #include "cluster/registry.h"
-#include "cluster/survey.h"
+#include "cluster/transfer.h"
 #include "crypto/random.h"
-#include "replica/source.h"
 
-/* Passes one backup's request to another, and the answer back. */
-static int relay(void *context, struct peer *peer, const struct message *request)
+struct sealer {
+    const struct seal_request *request;
+    struct patience patience;
+    struct registry registry;
+    struct record *record;
+    struct identity identity;
+    struct starting starting;
+    struct survey *survey;
+    struct outlook outlook;
+    uint64_t ballot;
+    bool sealed;
+};
+
+static enum start_outcome look(struct sealer *sealer, int *rc)
 {
-    struct message answer;
-    int rc = peer_get(context, request->type, request->ballot, &request->get, &answer);
-    return rc < 0 ? rc : peer_send(peer, &answer);
-}
-
-/* The source goes first, as R6 asks. The seal needs only that one; the rest is redundancy. */
-static int spread(struct survey *survey, struct offer offer, struct candidate *source)
-{
-    struct report report;
-    int rc = source_offer(source->peer, survey->ballot, &offer, relay, source->peer, &report);
-    for (size_t i = 0; rc == 0 && i < survey->count; i++) {
-        struct candidate *other = &survey->candidates[i];
-        if (!other->peer || identity_equal(&other->report.identity, &source->report.identity))
-            continue;
-        rc = source_offer(other->peer, survey->ballot, &offer, relay, source->peer, &report);
-        if (rc < 0 && rc != -EBADMSG) {
-            notice(NOTICE_WARNING, "backup %s was left behind: %s", other->address, error_text());
-            rc = 0;
-        }
-    }
-    return rc;
-}
-
-/* Fails with -EUCLEAN if the source proved damaged, and another might do. */
-static int seal_from(struct survey *survey, struct registry *registry, struct record *record,
-                     struct spoiled *spoiled)
-{
-    for (size_t i = 0; i < survey->count; i++)
-        if (survey->candidates[i].peer && survey->candidates[i].report.driven)
-            return fail(-EBUSY, "backup %s still hears from a primary; stopping that seals",
-                        survey->candidates[i].address);
-    struct candidate *source = NULL;
-    struct change change = {.kind = CHANGE_REGISTER};
-    random_bytes(change.author.bytes, IDENTITY_BYTES);
-    int rc = survey_elect(survey, record, NULL, spoiled, &source);
-    if (rc == 0)
-        rc = registry_change(registry, &change, record, &survey->patience);
-    if (rc < 0 || record->sealed)
-        return rc;
-
-    survey_canvass(survey, record->ballot, &change.author);
-    rc = survey_elect(survey, record, NULL, spoiled, &source);
-    if (rc < 0)
-        return rc;
-    rc = spread(survey, offer_from(record, source, NULL, spoiled), source);
-    if (rc == -EBADMSG)
-        spoiled_add(spoiled, source);
-    if (rc < 0)
-        return rc == -EBADMSG ? -EUCLEAN : rc;
-    change.kind = CHANGE_SEAL_CHOSEN;
-    change.ballot = record->ballot;
-    change.position = (struct position){record->ballot, source->report.state.position.index};
-    memcpy(change.root, source->report.state.root, HASH_BYTES);
-    rc = registry_change(registry, &change, record, &survey->patience);
-    return rc < 0 ? rc : 1;
-}
-
-static int seal_through(const struct seal_request *request, struct registry *registry,
-                        struct record *record, struct spoiled *spoiled)
-{
-    struct patience patience = patience_for(FOREVER);
-    int rc = registry_read(registry, record, &patience);
-    if (rc < 0 || record->sealed)
-        return rc;
+    const struct seal_request *request = sealer->request;
+    struct record *record = sealer->record;
+    if ((*rc = registry_read(&sealer->registry, record, &sealer->patience)) < 0)
+        return OUTCOME_FATAL;
+    if (record->sealed && !record->yielding)
+        return OUTCOME_DONE;
     struct address_list backups = request->config->backups;
     config_reload_addresses(request->config, &backups, NULL);
-    if (request->member) {
-        int place = configuration_find(&record->active, request->member);
-        if (place < 0)
-            return 0;
+    int place = request->member ? configuration_find(&record->active, request->member) : -1;
+    if (place >= 0)
         text_copy(record->active.backups[place].address, ADDRESS_BYTES, request->config->listen);
-    }
-    struct survey *survey =
-        survey_take(request->config, &backups, record, request->keys, &patience);
-    rc = seal_from(survey, registry, record, spoiled);
-    survey_free(survey);
+    survey_free(sealer->survey);
+    sealer->survey =
+        survey_take(request->config, &backups, record, request->keys, &sealer->patience);
+    if ((*rc = survey_check_no_primary(sealer->survey, request->config, false)) == 0)
+        survey_dismiss_sharers(sealer->survey, NULL);
+    survey_outlook(sealer->survey, record, NULL, &sealer->outlook);
+    sealer->outlook.primary_heard = *rc < 0;
+    return *rc == -EALREADY ? OUTCOME_FATAL : OUTCOME_DONE;
+}
+
+static int seal(struct sealer *sealer)
+{
+    const struct starting *starting = &sealer->starting;
+    struct change change = {CHANGE_SEAL, sealer->identity, sealer->ballot,
+                            starting->offer.origin.position, .fallback = starting->floor};
+    memcpy(change.root, starting->offer.origin.root, HASH_BYTES);
+    int rc = registry_change(&sealer->registry, &change, sealer->record, &sealer->patience);
+    sealer->sealed = rc == 0;
     return rc;
+}
+
+/* The seal needs only the source; the rest is redundancy. The source keeps its position, so R6
+ * holds. */
+static void spread(struct sealer *sealer)
+{
+    struct survey *survey = sealer->survey;
+    const struct candidate *source = survey_find(survey, &sealer->starting.source_identity);
+    const struct offer *offer = &sealer->starting.offer;
+    for (size_t i = 0; i < survey->count; i++) {
+        struct candidate *other = &survey->candidates[i];
+        if (other->peer && !other->report.stopping &&
+            !state_has_root(&other->report.state, offer->origin.root) &&
+            transfer_relay(source->peer, other->peer, sealer->ballot, offer, &other->report) < 0)
+            notice(NOTICE_WARNING, "backup %s was left behind: %s", other->address, error_text());
+    }
+}
+
+static enum start_outcome take_step(struct sealer *sealer, enum start_step step, int *rc)
+{
+    *rc = 0;
+    if (step == START_LOOK)
+        return look(sealer, rc);
+    if (step == START_REGISTER) {
+        struct change change = {CHANGE_REGISTER, sealer->identity};
+        *rc = registry_change(&sealer->registry, &change, sealer->record, &sealer->patience);
+        sealer->ballot = sealer->record->ballot;
+    } else if (step == START_CANVASS) {
+        survey_canvass(sealer->survey, sealer->record);
+        survey_outlook(sealer->survey, sealer->record, NULL, &sealer->outlook);
+    } else if (step == START_SEAL) {
+        *rc = seal(sealer);
+    } else {
+        spread(sealer);
+    }
+    return registry_outcome(*rc);
+}
+
+static int run(struct sealer *sealer)
+{
+    const struct seal_request *request = sealer->request;
+    starting_begin(&sealer->starting, request->only_if_needed ? START_TO_HAND_OVER : START_TO_SEAL,
+                   request->member ? 0 : PRIMARY_FADES_MS, clock_ms());
+    struct start_action action = {START_LOOK};
+    int rc = 0;
+    while (action.step != START_DONE && action.step != START_REFUSE) {
+        clock_sleep_ms(action.pause_ms);
+        enum start_outcome outcome = take_step(sealer, action.step, &rc);
+        action = starting_step(
+            &sealer->starting,
+            &(struct start_event){outcome, clock_ms(), sealer->record, &sealer->outlook});
+    }
+    if (action.step == START_DONE)
+        return sealer->sealed;
+    if (action.obstacle == OBSTACLE_NO_STATE)
+        return refusal_no_state(sealer->survey, sealer->record, &sealer->outlook, NULL);
+    if (action.obstacle == OBSTACLE_RECORD_ROLLED_BACK)
+        return refusal_record_rolled_back(sealer->record, &sealer->outlook);
+    return sealer->outlook.primary_heard
+               ? fail(rc, "%s; stopping the primary seals the volume", error_text())
+               : rc;
 }
 
 int seal_survivors(const struct seal_request *request, struct record *record)
 {
-    struct registry registry;
-    int rc = registry_open(&registry, request->config, request->keys);
-    struct spoiled spoiled = {0};
-    for (bool again = rc == 0; again; again = rc == -EUCLEAN && spoiled.count <= CANDIDATES_MAX)
-        rc = seal_through(request, &registry, record, &spoiled);
-    registry_release(&registry);
+    struct sealer sealer = {request, .record = record};
+    sealer.patience =
+        request->caller ? patience_renewed(request->caller, FOREVER) : patience_for(FOREVER);
+    random_bytes(sealer.identity.bytes, IDENTITY_BYTES);
+    int rc = registry_open(&sealer.registry, request->config, request->keys);
+    if (rc == 0)
+        rc = run(&sealer);
+    survey_free(sealer.survey);
+    registry_release(&sealer.registry);
     return rc;
 }

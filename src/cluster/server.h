@@ -1,7 +1,7 @@
 /* Accepts authenticated peers, and gives each a thread that passes its requests to a handler. */
 #pragma once
 
-#include "replica/source.h"
+#include "cluster/peer.h"
 
 struct server_calls {
     /* A failure is sent to the peer, and ends the connection. */

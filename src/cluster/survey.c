@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "cluster/sharing.h"
 
 void candidate_dismiss(struct candidate *candidate)
 {
@@ -33,8 +34,8 @@ static void canvass(void *argument)
     struct report *report = &candidate->report;
     if (!candidate->peer)
         return;
-    int rc = peer_ask(candidate->peer, MESSAGE_PROMISE, survey->ballot, &survey->proposer, report);
-    if (rc == 0 && !promise_is_to(&report->promise, survey->ballot, &survey->proposer))
+    int rc = peer_ask(candidate->peer, MESSAGE_PROMISE, survey->ballot, &survey->promise, report);
+    if (rc == 0 && !promise_is_to(&report->promise, survey->ballot, &survey->promise.proposer))
         rc = fail(-ENOLCK, "it has promised ballot %" PRIu64 " to another process",
                   report->promise.ballot);
     /* Also puts on its disk what it had only in memory, before anything else is overwritten. */
@@ -72,7 +73,8 @@ struct survey *survey_take(const struct config *config, const struct address_lis
     survey->patience = *patience;
     for (uint32_t i = 0; i < backups->count; i++)
         add_candidate(survey, backups->addresses[i], true);
-    for (uint32_t i = 0; record && !record->sealed && i < record->active.backup_count; i++)
+    for (uint32_t i = 0;
+         record && (!record->sealed || record->yielding) && i < record->active.backup_count; i++)
         if (address_list_find(backups, record->active.backups[i].address) < 0)
             add_candidate(survey, record->active.backups[i].address, false);
     for_each_at_once(survey, query);
@@ -86,19 +88,47 @@ void survey_free(struct survey *survey)
     free(survey);
 }
 
-void survey_canvass(struct survey *survey, uint64_t ballot, const struct identity *proposer)
+static struct disk_holder holder_of(const struct candidate *candidate)
 {
-    survey->ballot = ballot;
-    survey->proposer = *proposer;
-    for_each_at_once(survey, canvass);
+    return (struct disk_holder){candidate->address, candidate->report.disk_id,
+                                .peer = candidate->peer};
 }
 
-bool survey_all_answered(const struct survey *survey)
+static int check_own_disk(const struct survey *survey, size_t which, struct replica *own)
+{
+    const struct candidate *candidate = &survey->candidates[which];
+    struct disk_holder holder = holder_of(candidate);
+    int rc =
+        own ? sharing_check(&(struct disk_holder){"the primary", store_disk_id(own->store), own},
+                            &holder)
+            : 0;
+    for (size_t i = 0; rc == 0 && i < which; i++) {
+        const struct candidate *other = &survey->candidates[i];
+        struct disk_holder other_holder = holder_of(other);
+        if (other->peer && !identity_equal(&other->report.identity, &candidate->report.identity))
+            rc = sharing_check(&other_holder, &holder);
+    }
+    return rc;
+}
+
+void survey_dismiss_sharers(struct survey *survey, struct replica *own)
 {
     for (size_t i = 0; i < survey->count; i++)
-        if (!survey->candidates[i].peer)
-            return false;
-    return true;
+        if (survey->candidates[i].peer && check_own_disk(survey, i, own) < 0)
+            candidate_dismiss(&survey->candidates[i]);
+}
+
+struct promise_message promise_request(const struct identity *proposer, enum durability durability)
+{
+    return (struct promise_message){
+        *proposer, TRAIT_DEPARTS | (durability == DURABILITY_ANCHORED ? TRAIT_ANCHORED : 0)};
+}
+
+void survey_canvass(struct survey *survey, const struct record *record)
+{
+    survey->ballot = record->ballot;
+    survey->promise = promise_request(&record->registrant, record->durability);
+    for_each_at_once(survey, canvass);
 }
 
 uint64_t survey_highest_ballot(const struct survey *survey)
@@ -109,116 +139,54 @@ uint64_t survey_highest_ballot(const struct survey *survey)
     return highest;
 }
 
-static const struct identity own_identity;
-
-void spoiled_add(struct spoiled *spoiled, const struct candidate *source)
+int survey_check_no_primary(const struct survey *survey, const struct config *config,
+                            bool even_starting)
 {
-    spoiled->identities[spoiled->count++ % COUNT_OF(spoiled->identities)] =
-        source ? source->report.identity : own_identity;
+    char control[ADDRESS_BYTES];
+    struct report report;
+    config_control_address(config, control);
+    bool answers =
+        peer_query(control, survey->keys, survey->volume_blocks, &survey->patience, &report) == 0 &&
+        (report.role == ROLE_PRIMARY || (even_starting && report.role == ROLE_RECOVERING));
+    for (size_t i = 0; i < survey->count; i++)
+        if (survey->candidates[i].peer && survey->candidates[i].report.driven)
+            return fail(answers ? -EALREADY : -EBUSY, "backup %s still hears from a primary",
+                        survey->candidates[i].address);
+    return answers ? fail(-EALREADY, "a primary answers at %s", control) : 0;
 }
 
-static bool spoiled_has(const struct spoiled *spoiled, const struct identity *identity)
+void survey_outlook(const struct survey *survey, const struct record *record,
+                    const struct state *own, struct outlook *outlook)
 {
-    for (size_t i = 0; i < min_u64(spoiled->count, COUNT_OF(spoiled->identities)); i++)
-        if (identity_equal(&spoiled->identities[i], identity))
-            return true;
-    return false;
-}
-
-struct offer offer_from(const struct record *record, const struct candidate *source,
-                        const struct state *own, const struct spoiled *spoiled)
-{
-    struct offer offer = {record->lineage, record->volume_blocks,
-                          source ? source->report.state : *own};
-    offer.strict = !spoiled_has(spoiled, source ? &source->report.identity : &own_identity);
-    return offer;
-}
-
-static void append_position(char *text, size_t size, struct position position)
-{
-    text_append(text, size, "ballot %" PRIu64 ", write %" PRIu64, position.ballot, position.index);
-}
-
-static void append_state(char *text, size_t size, const struct state *state)
-{
-    if (state->partial) {
-        text_append(text, size, "holds no whole state");
-    } else if (state->position.ballot == 0) {
-        text_append(text, size, "is empty");
-    } else {
-        text_append(text, size, "is at ");
-        append_position(text, size, state->position);
-        text_append(text, size, "%s", state->damaged ? ", damaged" : "");
-    }
-}
-
-static int explain(const struct survey *survey, const struct record *record,
-                   const struct state *own, uint32_t promises)
-{
-    char text[ERROR_BYTES] = "";
-    if (record->sealed || record->durability == DURABILITY_ANCHORED) {
-        text_append(text, sizeof text, "no disk holds the %s state (",
-                    record->sealed ? "sealed" : "anchored");
-        append_position(text, sizeof text, record->anchor);
-        text_append(text, sizeof text, "), so those at hand are stale or were rolled back");
-    } else {
-        text_append(text, sizeof text,
-                    "cannot prove that any disk was not rolled back: the volume was not stopped "
-                    "cleanly, so it needs a whole state and promises from %u of the backups that "
-                    "were running then, and has %u",
-                    election_promises_needed(record), promises);
-    }
+    *outlook = (struct outlook){.all_heard = true, .highest_ballot = survey_highest_ballot(survey)};
     if (own) {
-        text_append(text, sizeof text, "; this disk ");
-        append_state(text, sizeof text, own);
+        outlook->votes[outlook->vote_count++] = (struct vote){.state = *own};
+        outlook->highest_ballot = max_u64(outlook->highest_ballot, own->position.ballot);
     }
     for (size_t i = 0; i < survey->count; i++) {
         const struct candidate *candidate = &survey->candidates[i];
-        text_append(text, sizeof text, "; %s", candidate->address);
-        if (!candidate->peer) {
-            text_append(text, sizeof text, ": %s", candidate->problem);
-            continue;
-        }
-        bool vouches =
-            record->sealed || configuration_find(&record->active, &candidate->report.identity) >= 0;
-        text_append(text, sizeof text, "%s", vouches ? " " : " has restarted since, and ");
-        append_state(text, sizeof text, &candidate->report.state);
-    }
-    return fail(-EAGAIN,
-                "%s. Start the nodes with their current disks or, if those are gone, see "
-                "\"rollbaccine salvage\"",
-                text);
-}
-
-int survey_elect(struct survey *survey, const struct record *record, const struct state *own,
-                 const struct spoiled *spoiled, struct candidate **source)
-{
-    struct vote votes[CANDIDATES_MAX + 1];
-    struct candidate *voters[CANDIDATES_MAX + 1];
-    size_t count = 0;
-    if (own) {
-        voters[count] = NULL;
-        votes[count++] = (struct vote){own_identity, *own, spoiled_has(spoiled, &own_identity)};
-    }
-    for (size_t i = 0; i < survey->count; i++) {
-        const struct report *report = &survey->candidates[i].report;
-        if (!survey->candidates[i].peer)
-            continue;
-        voters[count] = &survey->candidates[i];
-        votes[count++] =
-            (struct vote){report->identity, report->state, spoiled_has(spoiled, &report->identity)};
+        const struct report *report = &candidate->report;
+        outlook->all_heard &= candidate->peer != NULL;
+        outlook->usable_backups += candidate->configured && candidate->peer;
+        if (candidate->peer)
+            outlook->votes[outlook->vote_count++] =
+                (struct vote){report->identity, report->state, .stopping = report->stopping};
     }
     /* A root is known only after a checkpoint, which a state at the right index deserves. */
-    for (size_t i = 0; survey->ballot == 0 && record->sealed && i < count; i++) {
-        struct state *state = &votes[i].state;
+    for (size_t i = 0; survey->ballot == 0 && record->sealed && i < outlook->vote_count; i++) {
+        struct state *state = &outlook->votes[i].state;
         if (!state->settled && state->position.index == record->anchor.index) {
             state->settled = true;
             memcpy(state->root, record->sealed_root, HASH_BYTES);
         }
     }
-    int chosen = election_choose(record, votes, count, survey_all_answered(survey));
-    if (chosen == NO_SOURCE)
-        return explain(survey, record, own, election_promises(record, votes, count));
-    *source = voters[chosen];
-    return 0;
+}
+
+struct candidate *survey_find(struct survey *survey, const struct identity *voter)
+{
+    for (size_t i = 0; i < survey->count; i++)
+        if (survey->candidates[i].peer &&
+            identity_equal(&survey->candidates[i].report.identity, voter))
+            return &survey->candidates[i];
+    return NULL;
 }

@@ -1,12 +1,8 @@
-/* Asks every backup, at once, what it holds; and works out from the answers who can be a source. */
+/* Asks every backup, at once, what it holds. */
 #pragma once
 
 #include "cluster/peer.h"
-#include "config/config.h"
-#include "protocol/election.h"
-
-/* The config's backups, and the members that the record knows under other addresses. */
-#define CANDIDATES_MAX ((size_t)2 * BACKUPS_MAX)
+#include "protocol/starting.h"
 
 struct candidate {
     const struct survey *survey;
@@ -23,15 +19,9 @@ struct survey {
     uint64_t volume_blocks;
     struct patience patience;
     uint64_t ballot;
-    struct identity proposer;
+    struct promise_message promise;
     size_t count;
     struct candidate candidates[CANDIDATES_MAX];
-};
-
-/* Nodes from which a copy has met damage. The oldest is forgotten when there are too many. */
-struct spoiled {
-    size_t count;
-    struct identity identities[CANDIDATES_MAX];
 };
 
 /* Asks and changes nothing. `record` may be NULL. */
@@ -40,26 +30,31 @@ struct survey *survey_take(const struct config *config, const struct address_lis
                            const struct patience *patience);
 void survey_free(struct survey *survey);
 
-/* Has each node that answered promise `ballot` and checkpoint. */
-void survey_canvass(struct survey *survey, uint64_t ballot, const struct identity *proposer);
+/* R12: dismisses each backup that has the same disk open as an earlier one, or as `own` if that is
+ * not NULL. */
+void survey_dismiss_sharers(struct survey *survey, struct replica *own);
+
+/* What a proposer says of itself when it asks for a promise. */
+struct promise_message promise_request(const struct identity *proposer, enum durability durability);
+
+/* Has each node that answered promise the record's ballot to its registrant, and checkpoint. */
+void survey_canvass(struct survey *survey, const struct record *record);
 
 /* Treats a candidate as one that did not answer, for the reason in the error text. */
 void candidate_dismiss(struct candidate *candidate);
 
-bool survey_all_answered(const struct survey *survey);
-
 /* The highest ballot that any node has seen. */
 uint64_t survey_highest_ballot(const struct survey *survey);
 
-/* Applies R4 to the answers and to `own`, which may be NULL. Sets `source` to the chosen node, or
- * to NULL for the own state. Before a canvass it says only whether one is worth trying. Fails
- * with -EAGAIN, saying why nothing can be chosen. */
-int survey_elect(struct survey *survey, const struct record *record, const struct state *own,
-                 const struct spoiled *spoiled, struct candidate **source);
+/* R15: fails with -EALREADY if a primary answers at the control address, and otherwise with -EBUSY
+ * if a backup hears from one. A primary that is still starting counts only if `even_starting`. */
+int survey_check_no_primary(const struct survey *survey, const struct config *config,
+                            bool even_starting);
 
-/* `source` is NULL for the node's own disk. */
-void spoiled_add(struct spoiled *spoiled, const struct candidate *source);
+/* Sums up the answers, with `own` as the first vote unless it is NULL. Before a canvass, the votes
+ * only show whether one is worth trying. */
+void survey_outlook(const struct survey *survey, const struct record *record,
+                    const struct state *own, struct outlook *outlook);
 
-/* The offer of the source's state. It is strict unless that state was chosen in spite of damage. */
-struct offer offer_from(const struct record *record, const struct candidate *source,
-                        const struct state *own, const struct spoiled *spoiled);
+/* The backup that cast a vote, or NULL for the own one. */
+struct candidate *survey_find(struct survey *survey, const struct identity *voter);

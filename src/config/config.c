@@ -351,3 +351,8 @@ int check_backup_count(uint32_t backups, uint32_t faults)
     return fail(-EINVAL, "a volume with faults=%u takes %u to %u backups, not %u", faults, faults,
                 2 * faults, backups);
 }
+
+int check_enough_backups(uint32_t backups, uint32_t faults)
+{
+    return backups < faults ? check_backup_count(backups, faults) : 0;
+}

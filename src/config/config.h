@@ -10,6 +10,9 @@
 #define CONFIG_DEFAULT_PATH "/etc/rollbaccine/rollbaccine.conf"
 #define CONFIG_BYTES_MAX (MIB)
 
+/* However short `stop-wait` is, a stop's first call to the matchmaker gets this long. */
+#define STOP_CALL_MS 5000
+
 struct address_list {
     uint32_t count;
     char addresses[BACKUPS_MAX][ADDRESS_BYTES];
@@ -105,3 +108,6 @@ int address_list_find(const struct address_list *list, const char *address);
 
 /* Checks that a volume that survives `faults` can have this many backups. */
 int check_backup_count(uint32_t backups, uint32_t faults);
+
+/* The same, for a config: backups beyond 2f only stand by, and are no reason to refuse it. */
+int check_enough_backups(uint32_t backups, uint32_t faults);

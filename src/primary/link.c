@@ -1,18 +1,17 @@
-/* One thread for each backup's address. It connects, and does whatever the phase asks: installs
- * the offer, streams the log to a member, or brings a newcomer close. */
+/* One thread for each backup's address. It connects, and carries out the steps of
+ * protocol/joining.h. */
 #include <errno.h>
 
 #include "base/notice.h"
 #include "base/text.h"
+#include "cluster/sharing.h"
+#include "cluster/survey.h"
+#include "cluster/transfer.h"
 #include "primary/primary_private.h"
 
 #define RETRY_MIN_MS 10
 #define RETRY_MAX_MS 250
 #define IDLE_MS 500
-/* A newcomer joins once a round of copying is this quick, since writers wait out the last one. */
-#define QUICK_ROUND_MS 1000
-/* If flushes are waiting for it, it joins after this many rounds however slow they are. */
-#define NEEDED_ROUNDS_MAX 3
 
 /* One connection. Its functions are called with the lock held, and drop it while they talk. */
 struct session {
@@ -22,7 +21,7 @@ struct session {
     struct peer *peer;
     uint64_t ballot;
     struct report report;
-    unsigned rounds;
+    bool confirmed;
 };
 
 static void set_standing(struct link *link, enum standing standing)
@@ -31,43 +30,86 @@ static void set_standing(struct link *link, enum standing standing)
     cond_wake(&link->primary->changed);
 }
 
+static void set_problem(struct link *link, const char *problem)
+{
+    const struct primary *primary = link->primary;
+    if (!link->problem[0] && link->address[0] && !primary->closing &&
+        primary->phase != PHASE_REPLACED)
+        notice(NOTICE_WARNING, "backup %s: %s", link->address, problem);
+    text_copy(link->problem, sizeof link->problem, problem);
+}
+
+/* R12. `other` is a link, or NULL for the primary itself. */
+static int check_disks_differ(struct session *session, const struct link *other)
+{
+    struct primary *primary = session->primary;
+    struct replica *replica = &primary->replica;
+    struct disk_holder first = {"the primary", store_disk_id(replica->store), replica};
+    struct disk_holder second = {NULL, session->report.disk_id, .peer = session->peer};
+    if (!sharing_is_possible(second.disk_id, other ? other->disk_id : first.disk_id))
+        return 0;
+    char address[ADDRESS_BYTES];
+    if (other) {
+        text_copy(address, sizeof address, other->address);
+        first = (struct disk_holder){address, second.disk_id};
+    }
+    mutex_unlock(session->lock);
+    mutex_lock(&primary->marking);
+    int rc = other ? peer_connect(&first.peer, address, replica->keys,
+                                  replica->layout.volume_blocks, &session->peer->patience)
+                   : 0;
+    if (rc == 0)
+        rc = sharing_check(&first, &second);
+    peer_close(&first.peer);
+    mutex_unlock(&primary->marking);
+    mutex_lock(session->lock);
+    return rc;
+}
+
 /* Two links to one process would take its promise from each other in turn. */
 static int identify(struct session *session)
 {
     struct link *link = session->link;
+    struct link *links = session->primary->links;
     mutex_unlock(session->lock);
     int rc = peer_ask(session->peer, MESSAGE_QUERY, 0, NULL, &session->report);
     mutex_lock(session->lock);
+    uint32_t earlier = 0;
     for (size_t i = 0; rc == 0 && i < BACKUPS_MAX; i++) {
-        const struct link *other = &session->primary->links[i];
-        if (other != link && other->identified &&
-            identity_equal(&other->identity, &session->report.identity))
-            rc = fail(-EEXIST, "it is the same process as %s", other->address);
+        earlier |= (uint32_t)links[i].identified << i;
+        if (links[i].identified && identity_equal(&links[i].identity, &session->report.identity))
+            rc = fail(-EEXIST, "it is the same process as %s", links[i].address);
     }
     if (rc < 0)
         return rc;
-    if (!identity_equal(&link->identity, &session->report.identity))
-        link->installed_ballot = 0;
+    bool same = identity_equal(&link->identity, &session->report.identity);
+    link->joining = (struct joining){.diverged = same && link->joining.diverged};
+    link->installed_ballot = same ? link->installed_ballot : 0;
     link->identity = session->report.identity;
+    memcpy(link->disk_id, session->report.disk_id, HASH_BYTES);
     link->identified = true;
-    return 0;
+    rc = check_disks_differ(session, NULL);
+    for (size_t i = 0; rc == 0 && i < BACKUPS_MAX; i++)
+        if (earlier >> i & 1)
+            rc = check_disks_differ(session, &links[i]);
+    return rc;
 }
 
 static int get_promise(struct session *session)
 {
     struct primary *primary = session->primary;
     const struct promise *promise = &session->report.promise;
-    session->ballot = primary->ballot;
+    struct promise_message request = promise_request(&primary->identity, primary->term.durability);
+    session->ballot = primary->term.ballot;
     mutex_unlock(session->lock);
-    int rc = peer_ask(session->peer, MESSAGE_PROMISE, session->ballot, &primary->identity,
-                      &session->report);
+    int rc = peer_ask(session->peer, MESSAGE_PROMISE, session->ballot, &request, &session->report);
     mutex_lock(session->lock);
     if (rc < 0 || promise_is_to(promise, session->ballot, &primary->identity))
         return rc;
-    if (promise->ballot >= primary->ballot &&
+    if (promise->ballot >= primary->term.ballot &&
         !identity_equal(&promise->proposer, &primary->identity)) {
         primary->rival_ballot = promise->ballot;
-        if (primary->served)
+        if (primary->phase == PHASE_SERVING)
             primary_step_down(primary, promise->ballot);
     }
     return fail(-ENOLCK, "it has promised ballot %" PRIu64, promise->ballot);
@@ -76,116 +118,164 @@ static int get_promise(struct session *session)
 static int send_offer(struct session *session, struct offer offer)
 {
     struct primary *primary = session->primary;
-    struct source source = {&primary->replica, repair_borrow, primary,
-                            offer.rough ? NULL : &offer.origin};
-    if (primary->served)
-        offer.strict = membership_may_heal(primary);
+    struct source source = {&primary->replica, repair_borrow, primary};
+    offer.fed = session->report.traits & TRAIT_DEPARTS;
     mutex_unlock(session->lock);
-    int rc = source_offer(session->peer, session->ballot, &offer, source_answer, &source,
-                          &session->report);
+    int rc = transfer_give(&source, session->peer, session->ballot, &offer, &session->report);
     mutex_lock(session->lock);
     const struct scrub_report *scrub = &primary->scrub.report;
     if (rc == -EBADMSG)
         session->link->damage_ballot = session->ballot;
     if (rc == -EBADMSG && scrub->passes_started == scrub->passes_finished)
         scrub_command(&primary->scrub);
+    if (rc == 0)
+        session->link->problem[0] = '\0';
     return rc;
 }
 
-static int install_offer(struct session *session)
-{
-    set_standing(session->link, STANDING_COPYING);
-    int rc = send_offer(session, session->primary->offer);
-    if (rc < 0)
-        return rc;
-    session->link->installed_ballot = session->ballot;
-    session->link->problem[0] = '\0';
-    session->rounds = 0;
-    set_standing(session->link, STANDING_JOINING);
-    return 0;
-}
-
-static int copy_roughly(struct session *session)
+/* A backup that cannot be fed becomes whole only from a state that stands still. */
+static int offer_present_state(struct session *session, bool held)
 {
     struct primary *primary = session->primary;
-    struct link *link = session->link;
-    if (session->report.stopping)
-        return fail(-ESHUTDOWN, "it is stopping");
-    link->installed_ballot = 0;
-    if (session->rounds == 0)
-        set_standing(link, STANDING_COPYING);
-    uint64_t head = primary->replica.log.head;
-    uint64_t started_ms = clock_ms();
+    struct replica *replica = &primary->replica;
+    struct patience patience = patience_for_silence(&session->peer->patience, REPLY_MS);
+    bool fed = session->report.traits & TRAIT_DEPARTS;
     mutex_unlock(session->lock);
-    /* A primary that was replaced, and has not heard, must not overwrite anyone's disk. */
-    struct patience patience = patience_until(&session->peer->aborted, REPLY_MS);
-    int rc = session->rounds == 0 ? membership_confirm(primary, &patience) : 0;
-    if (rc == 0)
-        rc = replica_reach(&primary->replica, GOAL_APPLIED, head, &patience);
+    int rc = !fed && held ? replica_settle(replica, &patience) : 0;
     mutex_lock(session->lock);
-    if (rc == 0)
-        rc = send_offer(
-            session,
-            (struct offer){primary->lineage, primary->replica.layout.volume_blocks, .rough = true});
-    if (rc < 0)
-        return rc;
-    session->rounds++;
-    bool needed = membership_present(primary) < primary->faults;
-    bool close = clock_ms() - started_ms < QUICK_ROUND_MS ||
-                 (needed && session->rounds >= NEEDED_ROUNDS_MAX);
-    link->problem[0] = '\0';
-    set_standing(link, close ? STANDING_JOINING : STANDING_COPYING);
-    return 0;
+    struct offer offer = {primary->term.lineage, replica->layout.volume_blocks, replica->state,
+                          .strict = repair_may_succeed(primary)};
+    offer.rough = !fed && !(held && offer.origin.settled);
+    return rc < 0 ? rc : send_offer(session, offer);
 }
 
-/* The member to stream to, if the log still has every write that the backup lacks. */
-static struct member *resumable_member(const struct session *session)
+static int copy(struct session *session, uint64_t hold_ms)
 {
     struct primary *primary = session->primary;
-    const struct state *state = &session->report.state;
-    const struct log *log = &primary->replica.log;
-    int place = configuration_find(&primary->quorum.configuration, &session->link->identity);
-    if (place < 0 || primary->members[place].cut ||
-        !state_follows(state, primary->lineage, primary->ballot) ||
-        state->position.index < log->tail || state->position.index > log->head)
-        return NULL;
-    return &primary->members[place];
+    /* A primary that was replaced, and has not heard, must not overwrite anyone's disk. */
+    if (!session->confirmed) {
+        mutex_unlock(session->lock);
+        int rc = membership_confirm(primary, &session->peer->patience);
+        mutex_lock(session->lock);
+        if (rc < 0)
+            return rc;
+        session->confirmed = true;
+    }
+    if (hold_ms > 0)
+        replica_hold_writers(&primary->replica, clock_ms() + hold_ms);
+    int rc = offer_present_state(session, hold_ms > 0);
+    if (hold_ms > 0)
+        replica_hold_writers(&primary->replica, 0);
+    return rc;
 }
 
-static void await_news(const struct session *session, enum phase phase)
+static int release_backup(struct session *session)
+{
+    mutex_unlock(session->lock);
+    int rc = peer_ask(session->peer, MESSAGE_RELEASE, session->ballot, NULL, &session->report);
+    mutex_lock(session->lock);
+    return rc;
+}
+
+static int await_news(struct session *session, uint64_t news)
 {
     struct primary *primary = session->primary;
     uint64_t until_ms = clock_ms() + IDLE_MS;
-    while (primary->phase == phase && primary->ballot == session->ballot &&
-           !session->peer->aborted && clock_ms() < until_ms)
+    while (primary->news == news && !session->peer->aborted && clock_ms() < until_ms)
         cond_wait(&primary->changed, session->lock, until_ms);
+    return session->peer->aborted ? fail(-ECONNABORTED, "the connection was dropped") : 0;
 }
 
-static int take_turn(struct session *session)
+static bool is_surplus(const struct link *link)
+{
+    const struct primary *primary = link->primary;
+    uint32_t engaged = 0;
+    for (const struct link *other = primary->links; other < primary->links + BACKUPS_MAX; other++)
+        engaged += other != link && other->standing != STANDING_DOWN;
+    return engaged >= 2 * primary->term.faults;
+}
+
+/* Notes what the last report says, and asks the state machine what follows from it. */
+static struct join_action decide(struct session *session)
+{
+    static const enum tenure tenures[] = {[PHASE_INSTALLING] = TENURE_STARTING,
+                                          [PHASE_SERVING] = TENURE_SERVING,
+                                          [PHASE_STOPPING] = TENURE_STOPPING,
+                                          [PHASE_SEALED] = TENURE_SEALED};
+    struct primary *primary = session->primary;
+    struct link *link = session->link;
+    const struct report *report = &session->report;
+    const struct log *log = &primary->replica.log;
+    struct seat *seat =
+        primary->phase >= PHASE_SERVING ? quorum_find(&primary->quorum, &link->identity) : NULL;
+    link->installed_ballot =
+        state_follows(&report->state, primary->term.lineage, session->ballot) ? session->ballot : 0;
+    link->bound = (report->traits & (TRAIT_DEPARTS | TRAIT_RELEASED)) == TRAIT_DEPARTS;
+    if (seat && (report->traits & TRAIT_CEASED)) {
+        seat_hear(seat, &report->state, report->traits, true, clock_ms());
+        cond_wake(&primary->errand);
+    }
+    struct join_event event = {
+        .now_ms = clock_ms(),
+        .report = report,
+        .tenure = tenures[primary->phase],
+        .lineage = primary->term.lineage,
+        .ballot = session->ballot,
+        .oldest_index = log_oldest(log),
+        .head_index = log->head,
+        .is_member = seat != NULL,
+        .may_release = roll_may_release(&primary->roll, seat),
+        .needed = !quorum_is_present(&primary->quorum, clock_ms()),
+        .surplus = is_surplus(link),
+    };
+    return joining_step(&link->joining, &event);
+}
+
+/* Returns 1 if the action ended with a fresh report. */
+static int act(struct session *session, struct join_action action)
 {
     struct primary *primary = session->primary;
     struct link *link = session->link;
-    if (primary->phase == PHASE_RECOVERING) {
-        session->ballot = primary->ballot;
-        await_news(session, PHASE_RECOVERING);
-        return session->peer->aborted ? fail(-ECONNABORTED, "the connection was dropped") : 0;
+    int rc;
+    switch (action.kind) {
+    case JOIN_INSTALL:
+    case JOIN_COPY:
+        set_standing(link, STANDING_COPYING);
+        rc = action.kind == JOIN_COPY ? copy(session, action.hold_ms)
+                                      : send_offer(session, primary->term.offer);
+        return rc < 0 ? rc : 1;
+    case JOIN_RELEASE:
+        return (rc = release_backup(session)) < 0 ? rc : 1;
+    case JOIN_STREAM:
+        return link_stream(link, &session->report);
+    case JOIN_STAND_BY:
+        error_set("it stands by, because a volume with faults=%u uses at most %u backups; remove "
+                  "its line from the config, or raise the fault count",
+                  primary->term.faults, 2 * primary->term.faults);
+        link->problem[0] = strcmp(link->problem, error_text()) == 0 ? link->problem[0] : '\0';
+        set_problem(link, error_text());
+        break;
+    case JOIN_WAIT:
+        if (session->report.stopping)
+            text_copy(link->problem, sizeof link->problem, "it is stopping");
+        break;
     }
-    int rc = primary_check(primary);
-    if (rc == 0)
-        rc = get_promise(session);
-    enum phase phase = primary->phase;
-    if (rc < 0 || session->ballot != primary->ballot)
-        return rc;
-    if (phase == PHASE_INSTALLING && link->installed_ballot != session->ballot) {
-        rc = install_offer(session);
-    } else if (phase == PHASE_SERVING) {
-        struct member *member = resumable_member(session);
-        if (member)
-            return link_stream(link, member, session->report.state.position.index);
-        rc = primary->closing ? fail(-ESHUTDOWN, "the primary is stopping") : copy_roughly(session);
+    set_standing(link, primary->phase == PHASE_INSTALLING ? STANDING_JOINING : STANDING_DOWN);
+    return await_news(session, primary->news);
+}
+
+static int converse(struct session *session)
+{
+    struct primary *primary = session->primary;
+    int rc = identify(session);
+    while (rc >= 0 && primary_check(primary) == 0) {
+        if (primary->phase == PHASE_RECOVERING)
+            rc = await_news(session, primary->news);
+        else if (rc == 0 || session->ballot != primary->term.ballot)
+            rc = (rc = get_promise(session)) < 0 ? rc : 1;
+        else
+            rc = act(session, decide(session));
     }
-    if (rc == 0 && link->standing != STANDING_COPYING)
-        await_news(session, phase);
     return rc;
 }
 
@@ -202,23 +292,13 @@ static int run_session(struct link *link)
     mutex_lock(session.lock);
     if (rc == 0 && strcmp(address, link->address) == 0 && !primary->stopping) {
         link->peer = session.peer;
-        rc = identify(&session);
-        while (rc == 0)
-            rc = take_turn(&session);
+        if ((rc = converse(&session)) < 0 && session.report.stopping)
+            error_set("it has stopped");
     }
     link->peer = NULL;
     link->identified = false;
     peer_close(&session.peer);
     return rc;
-}
-
-static void note_failure(struct link *link)
-{
-    const struct primary *primary = link->primary;
-    if (!link->problem[0] && link->address[0] && !primary->closing &&
-        primary->phase != PHASE_REPLACED)
-        notice(NOTICE_WARNING, "backup %s: %s", link->address, error_text());
-    text_copy(link->problem, sizeof link->problem, error_text());
 }
 
 void link_run(void *argument)
@@ -229,18 +309,18 @@ void link_run(void *argument)
     uint64_t retry_ms = 0;
     mutex_lock(&primary->replica.lock);
     while (!primary->stopping) {
-        bool wanted = link->address[0] &&
-                      (primary->phase == PHASE_INSTALLING || primary->phase == PHASE_SERVING);
-        if (!wanted || (clock_ms() < retry_ms && link->failed_ballot == primary->ballot)) {
+        uint64_t ballot = primary->term.ballot;
+        bool wanted = link->address[0] && primary->phase != PHASE_RECOVERING &&
+                      primary->phase != PHASE_REPLACED;
+        if (!wanted || (clock_ms() < retry_ms && link->failed_ballot == ballot)) {
             cond_wait(&primary->changed, &primary->replica.lock, wanted ? retry_ms : FOREVER);
             continue;
         }
-        uint64_t ballot = primary->ballot;
-        if (run_session(link) < 0 && ballot == primary->ballot)
-            note_failure(link);
+        uint64_t streams = link->streams;
+        if (run_session(link) < 0 && ballot == primary->term.ballot)
+            set_problem(link, error_text());
         link->failed_ballot = ballot;
-        pause_ms = link->standing == STANDING_STREAMING ? RETRY_MIN_MS
-                                                        : min_u64(2 * pause_ms, RETRY_MAX_MS);
+        pause_ms = link->streams != streams ? RETRY_MIN_MS : min_u64(2 * pause_ms, RETRY_MAX_MS);
         retry_ms = clock_ms() + pause_ms;
         set_standing(link, STANDING_DOWN);
     }

@@ -1,6 +1,7 @@
 /* The primary: recovers the volume, then serves it. */
 #pragma once
 
+#include "base/patience.h"
 #include "config/config.h"
 #include "store/tree.h"
 
@@ -15,7 +16,8 @@ int primary_open(struct primary **primary, const struct config *config, const st
 /* Recovers, waiting up to config->wait_ms for nodes and the matchmaker. */
 int primary_start(struct primary *primary);
 
-/* Seals the volume if it was being served, and frees the primary. No I/O may be under way. */
+/* Seals the volume if it was being served, trying for config->stop_wait_ms or until `interruption`
+ * is cancelled, and frees the primary. No I/O may be under way. */
 int primary_close(struct primary *primary, const struct patience *interruption);
 
 /* Safe to call from any thread, for any range within the volume. */

@@ -5,7 +5,7 @@
 
 /* Requests beyond this many at once wait for one to finish. */
 #define CHUNKS_MAX 256
-/* How long a read of a damaged block waits for a backup that is away. */
+/* How long a read of a damaged block waits for a backup that flushes can do without. */
 #define REPAIR_WAIT_MS 30000
 
 /* The part of a request that is handled in one step: some whole blocks, or a piece of one. */
@@ -31,18 +31,18 @@ static int borrow_chunk(struct primary *primary, struct chunk **chunk, struct pa
     if (primary_check(primary) < 0)
         return -EIO;
     int rc = 0;
-    mutex_lock(&primary->pool_lock);
-    while (rc == 0 && !primary->idle_chunks && primary->chunk_count == CHUNKS_MAX)
-        if (patience_wait(patience, &primary->chunk_returned, &primary->pool_lock) < 0)
+    mutex_lock(&primary->pool.lock);
+    while (rc == 0 && !primary->pool.idle_chunks && primary->pool.chunk_count == CHUNKS_MAX)
+        if (patience_wait(patience, &primary->pool.returned, &primary->pool.lock) < 0)
             rc = fail(-ECANCELED, "a request gave up waiting for its turn");
-    if (rc == 0 && primary->idle_chunks) {
-        *chunk = primary->idle_chunks;
-        primary->idle_chunks = (*chunk)->next;
+    if (rc == 0 && primary->pool.idle_chunks) {
+        *chunk = primary->pool.idle_chunks;
+        primary->pool.idle_chunks = (*chunk)->next;
     } else if (rc == 0) {
         *chunk = chunk_new(primary->replica.keys);
-        primary->chunk_count++;
+        primary->pool.chunk_count++;
     }
-    mutex_unlock(&primary->pool_lock);
+    mutex_unlock(&primary->pool.lock);
     return rc;
 }
 
@@ -50,11 +50,11 @@ static void return_chunk(struct primary *primary, struct chunk *chunk)
 {
     if (!chunk)
         return;
-    mutex_lock(&primary->pool_lock);
-    chunk->next = primary->idle_chunks;
-    primary->idle_chunks = chunk;
-    cond_wake(&primary->chunk_returned);
-    mutex_unlock(&primary->pool_lock);
+    mutex_lock(&primary->pool.lock);
+    chunk->next = primary->pool.idle_chunks;
+    primary->pool.idle_chunks = chunk;
+    cond_wake(&primary->pool.returned);
+    mutex_unlock(&primary->pool.lock);
 }
 
 static int read_blocks(struct primary *primary, struct chunk *chunk, uint64_t block, uint64_t count,
@@ -62,7 +62,7 @@ static int read_blocks(struct primary *primary, struct chunk *chunk, uint64_t bl
 {
     chunk_read(chunk, &primary->replica, block, (uint32_t)count, plain);
     if (chunk->damaged) {
-        struct patience patience = patience_renewed(&primary->caller, REPAIR_WAIT_MS);
+        struct patience patience = patience_for_silence(&primary->caller, REPAIR_WAIT_MS);
         repair_read(primary, chunk, plain, &patience);
     }
     if (!chunk->damaged)
@@ -96,9 +96,9 @@ static int write_blocks(struct primary *primary, struct chunk *chunk, uint64_t b
                         uint64_t count, const uint8_t *plain, struct watch *watch,
                         struct patience *patience)
 {
-    mutex_lock(&primary->pool_lock);
-    struct nonce nonce = nonce_take(&primary->nonces, (uint32_t)count);
-    mutex_unlock(&primary->pool_lock);
+    mutex_lock(&primary->pool.lock);
+    struct nonce nonce = nonce_take(&primary->pool.nonces, (uint32_t)count);
+    mutex_unlock(&primary->pool.lock);
     struct write writes[CHUNK_BLOCKS];
     for (size_t i = 0; i < count; i++, nonce.counter++) {
         writes[i] = (struct write){.block = block + i, .count = 1};

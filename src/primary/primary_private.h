@@ -1,22 +1,26 @@
-/* What the parts of the primary share. Unless a field says otherwise, the replica's lock guards it.
- */
+/* What the parts of the primary share. Each part writes only its own fields, and unless a field
+ * says otherwise the replica's lock guards it. */
 #pragma once
 
 #include "cluster/registry.h"
 #include "cluster/server.h"
 #include "primary/primary.h"
+#include "protocol/joining.h"
 #include "replica/scrub.h"
 
 enum phase {
     /* There is no state to offer the backups yet, in this ballot. */
     PHASE_RECOVERING,
-    /* Writes are frozen, while the backups take on `offer` in a ballot that is not yet active. */
+    /* The backups are taking on the first state of a ballot that is not yet active. */
     PHASE_INSTALLING,
     PHASE_SERVING,
+    /* Writes are over, and the backups are to checkpoint them all. */
+    PHASE_STOPPING,
+    PHASE_SEALED,
     PHASE_REPLACED,
 };
 
-/* The primary's end of its dealings with one configured address. */
+/* link.c and stream.c: the primary's end of its dealings with one configured address. */
 struct link {
     struct primary *primary;
     struct thread *thread;
@@ -26,8 +30,12 @@ struct link {
     struct peer *peer;
     /* The process last found there, and whether the present connection is known to be to it. */
     struct identity identity;
+    uint8_t disk_id[HASH_BYTES];
     bool identified;
+    struct joining joining;
     enum standing standing;
+    /* It may yet be waiting for a RELEASE. */
+    bool bound;
     uint64_t installed_ballot;
     uint64_t failed_ballot;
     /* The last ballot in which the backup refused our state as damaged. */
@@ -35,112 +43,127 @@ struct link {
     char problem[REASON_BYTES];
 
     /* While streaming. */
+    struct seat *seat;
     uint64_t streams;
-    bool backup_stopping;
     struct wants wants;
     /* The last wants answered, and the write with which they were. */
     uint64_t answered_wants;
     uint64_t answered_index;
 };
 
-/* What the primary knows of a member of the active configuration, beyond its acknowledgements. */
-struct member {
-    uint64_t heard_ms;
-    /* When it last kept up with the others. */
-    uint64_t abreast_ms;
-    /* The log no longer waits for it, so it can come back only as a newcomer. */
-    bool cut;
-    /* A sender is reading the log on its behalf. */
-    bool streaming;
-    struct state state;
-};
-
-/* A connection for fetching damaged blocks. Guarded by `fetch_lock`. */
-struct lender {
-    char address[ADDRESS_BYTES];
-    struct peer *peer;
-    uint64_t retry_ms;
-};
-
-struct primary {
-    /* These do not change once the primary serves. */
-    const struct config *config;
-    struct identity identity;
-    struct patience caller;
+/* recovery.c: the ballot. It does not change once the primary serves. */
+struct term {
+    uint64_t ballot;
+    uint64_t lineage;
     uint32_t faults;
     enum durability durability;
-    uint64_t lineage;
-
-    struct replica replica;
-    struct registry registry;
-    struct scrub scrub;
-    struct server *control;
-
-    _Atomic enum phase phase;
-    /* It has been active at least once. */
-    bool served;
-    uint64_t ballot;
-    /* The highest ballot of another process that a backup has told us of. */
-    _Atomic uint64_t rival_ballot;
+    /* The state with which it begins. */
     struct offer offer;
-    char problem[REASON_BYTES];
-    /* Woken when the phase, a link's standing or a link's wants change. */
-    struct cond changed;
+    /* The record may name this primary, which must then seal it when it stops. */
+    bool may_lead;
+    bool served;
+    uint64_t copied_blocks;
+};
 
-    struct link links[BACKUPS_MAX];
-    struct quorum quorum;
-    struct member members[BACKUPS_MAX];
-    struct cond acknowledged;
-
+/* flush.c */
+struct flushing {
     /* The last flush's ticket, and the write that it waits for. */
     uint64_t ticket;
-    uint64_t flush_index;
+    uint64_t index;
     /* Under `anchored`: the newest flush that is ready for the matchmaker, and the newest in it. */
     struct acknowledgement anchorable;
     uint64_t anchored_ticket;
     bool anchoring;
+    bool anchor_fails;
+    uint64_t count;
+    uint64_t wait_us;
+};
 
-    uint64_t flushes;
-    uint64_t flush_wait_us;
-    uint64_t copied_blocks;
-    uint64_t next_complaint_ms;
+/* lenders.c: connections for fetching what is damaged here. Guarded by their own `lock`. */
+struct lenders {
+    struct mutex lock;
+    struct lender {
+        char address[ADDRESS_BYTES];
+        struct peer *peer;
+        uint64_t retry_ms;
+    } each[BACKUPS_MAX];
+};
 
-    struct mutex fetch_lock;
-    struct lender lenders[BACKUPS_MAX];
-
-    /* Guarded by `pool_lock`. */
-    struct mutex pool_lock;
-    struct cond chunk_returned;
+/* primary_io.c: what requests borrow. Guarded by its own `lock`. */
+struct pool {
+    struct mutex lock;
+    struct cond returned;
     struct chunk *idle_chunks;
     uint32_t chunk_count;
     struct nonce_source nonces;
+};
 
-    /* For the starting thread, then the manager. */
-    bool config_is_bad;
+struct primary {
+    const struct config *config;
+    struct identity identity;
+    struct patience caller;
 
-    struct thread *manager;
-    struct thread *mender;
-    /* The first ends the manager and the mender. The second, after the seal, ends the links. */
+    struct replica replica;
+    struct registry registry;
+    struct scrub scrub;
+    struct term term;
+    struct flushing flushing;
+    struct lenders lenders;
+    struct pool pool;
+
+    /* primary.c */
+    _Atomic enum phase phase;
+    /* The highest ballot of another process that a backup has told us of. */
+    _Atomic uint64_t rival_ballot;
+    char problem[REASON_BYTES];
+    /* Counts what a waiting link should look at again. */
+    uint64_t news;
+    /* Woken with that, and when a link's standing or wants change. */
+    struct cond changed;
+    /* The first ends the watcher, the clerk and the mender. The second, after the seal, ends the
+     * links. */
     atomic_bool closing;
     atomic_bool stopping;
-    /* The backups are to checkpoint at the head of the frozen log. */
-    bool settling;
+    struct thread *watcher;
+    struct thread *clerk;
+    struct thread *mender;
+
+    /* control.c. For the starting thread, then the watcher. */
+    struct server *control;
+
+    /* links.c. `config_is_bad` is for the starting thread, then the watcher. */
+    struct link links[BACKUPS_MAX];
+    bool config_is_bad;
+    /* Held while two nodes' disks are told apart. */
+    struct mutex marking;
+
+    /* The state machines of src/protocol, fed by stream.c and membership.c. */
+    struct quorum quorum;
+    struct roll roll;
+    struct cond acknowledged;
+    struct cond errand;
+
+    /* repair.c */
+    uint64_t next_complaint_ms;
 };
 
 /* primary.c */
 
 /* Lock held. */
 void primary_set_phase(struct primary *primary, enum phase phase);
+/* Lock held. Has the links that are waiting look again. */
+void primary_tell_links(struct primary *primary);
 /* Lock held. Fails all I/O from now on. */
 void primary_step_down(struct primary *primary, uint64_t rival_ballot);
 /* Fails if the primary was replaced. Needs no lock. */
 int primary_check(const struct primary *primary);
-/* Lock held. Has the senders send what there is, now. */
-void primary_hurry(struct primary *primary);
 /* Logs the error text as what the primary waits for, if that is news. */
 void primary_note_wait(struct primary *primary);
-/* Answers at the control address, if it does not yet. For the starting thread, then the manager. */
-int primary_listen(struct primary *primary);
+
+/* control.c */
+
+/* Answers at the control address, if it does not yet. */
+int control_listen(struct primary *primary);
 
 /* recovery.c */
 
@@ -148,32 +171,68 @@ int primary_listen(struct primary *primary);
 int recovery_foresee(struct primary *primary);
 int recovery_run(struct primary *primary);
 
-/* membership.c */
+/* closing.c */
+
+/* Carries out the steps of protocol/stopping.h. */
+int closing_run(struct primary *primary, const struct patience *interruption);
+
+/* flush.c */
+
+/* Lock held. Has the senders send what there is, now. */
+void flush_hurry(struct primary *primary);
+/* Lock held. R17: whether a flush that began now would have to wait for something to be mended. */
+bool flush_is_stalled(const struct primary *primary);
+
+/* links.c */
 
 /* Gives the links the config's addresses, and returns those. */
-struct address_list membership_reload(struct primary *primary);
-/* R7: installs `offer` on the backups in `ballot`, which this node's state is already labelled
- * with, and activates. Fails with -ETIMEDOUT only while no copy is under way. In a recovery, fails
- * with -EBADMSG if too few would take a strict offer. */
-int membership_activate(struct primary *primary, const struct offer *offer,
-                        struct patience *patience);
-/* Reads the record, and steps down unless R9's condition holds. */
-int membership_confirm(struct primary *primary, const struct patience *patience);
-/* Lock held. How many members are connected and answering. */
-uint32_t membership_present(const struct primary *primary);
-/* Lock held. Whether damage on this disk may yet be repaired from a member. Until then no backup
- * may take it on: a damaged newcomer could displace the last sound copy. */
-bool membership_may_heal(const struct primary *primary);
-/* Lock held. Lets the log drop what no member needs. */
-void membership_release_log(struct primary *primary);
-/* R9: the thread that takes backups in and drops them. */
-void membership_manage(void *argument);
+struct address_list links_reload(struct primary *primary);
+/* Lock held, and dropped when it is time to look at the config. `due_ms` starts as 0. */
+void links_reload_when_due(struct primary *primary, uint64_t *due_ms);
+/* Lock held. Lists the backups that hold the ballot's first state, and returns whether another may
+ * yet. */
+bool links_gather_installed(const struct primary *primary, struct configuration *configuration);
+/* Lock held. Whether every address answers. */
+bool links_all_heard(const struct primary *primary);
+void links_stop(struct primary *primary);
 
 /* link.c and stream.c */
 
 void link_run(void *argument);
-/* Lock held, and dropped meanwhile. Sends the log from `index` on, until something ends that. */
-int link_stream(struct link *link, struct member *member, uint64_t index);
+/* Lock held, and dropped meanwhile. Sends the log from the report's position on, until something
+ * ends that. Unless it fails, the connection is ready for another request. */
+int link_stream(struct link *link, const struct report *report);
+
+/* membership.c */
+
+/* Reads the record, and steps down unless it names this primary. */
+int membership_confirm(struct primary *primary, const struct patience *patience);
+/* Lock held. Lets the log drop what no backup needs. */
+void membership_release_log(struct primary *primary);
+/* The two threads that feed protocol/roll.h. Only the clerk waits for the matchmaker or the disk.
+ */
+void membership_watch(void *argument);
+void membership_clerk(void *argument);
+/* A scrub_comparer. */
+void membership_compare_roots(void *context, struct patience *patience);
+
+/* lenders.c */
+
+enum lending {
+    LENDING_FOUND,
+    /* This backup does not have it, and asking again would not help. */
+    LENDING_NEVER,
+    LENDING_NOT_YET,
+};
+
+/* Sends `request` to each backup, those that are streaming first, until `take` has found all that
+ * it wants in an answer. Returns LENDING_NOT_YET if a backup was away, or `take` said so of one. */
+enum lending lenders_ask(struct primary *primary, const struct message *request,
+                         enum lending (*take)(void *context, const struct message *answer),
+                         void *context);
+/* The tree's page_supplier. The context is the primary. */
+page_supplier lenders_supply_page;
+void lenders_close(struct primary *primary);
 
 /* repair.c */
 
@@ -183,5 +242,8 @@ void repair_read(struct primary *primary, struct chunk *chunk, uint8_t *plain,
 /* A source's `borrow`, and a scrub_healer. The context is the primary. */
 void repair_borrow(void *context, struct chunk *chunk);
 int repair_ranges(void *context, const struct wants *wants, struct patience *patience);
+/* Lock held. Whether damage on this disk may yet be repaired from a backup. Until then no backup
+ * may take it on: a damaged newcomer could displace the last sound copy. */
+bool repair_may_succeed(struct primary *primary);
 /* The thread that answers the backups' wants. */
 void repair_mend_backups(void *argument);

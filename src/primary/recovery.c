@@ -1,34 +1,57 @@
-/* R3, R4 and R7: how a starting primary gets a state that it may serve. */
+/* Carries out the steps of protocol/starting.h, for a primary. */
 #include <errno.h>
+#include <stdlib.h>
 
+#include "base/memory.h"
 #include "base/notice.h"
 #include "base/text.h"
-#include "cluster/survey.h"
+#include "cluster/refusal.h"
+#include "cluster/transfer.h"
 #include "crypto/random.h"
 #include "primary/primary_private.h"
-#include "replica/install.h"
 
-#define RETRY_MIN_MS 20
-#define RETRY_MAX_MS 1000
 /* Nodes started together take a moment to appear, which is not worth a line in the log. */
 #define QUIET_MS 500
 #define FORESEE_MS 2000
 #define DISK_WAIT_MS 10000
+#define TICK_MS 100
 
 struct recovery {
     struct primary *primary;
     struct patience patience;
+    struct starting starting;
+    struct start_event event;
     struct record record;
     struct survey *survey;
-    struct spoiled spoiled;
-    uint64_t attempts;
-    /* The attempt failed for a reason that waiting cannot change. */
-    bool final;
-    /* No state can be chosen, though every node has answered. */
-    bool hopeless;
-    /* The attempt learnt something, so that the next need not wait. */
-    bool progressed;
+    struct outlook outlook;
+    struct state own;
+    uint64_t looks;
+    uint64_t reload_ms;
+    struct configuration installed;
+    /* For the log: the state's origin, and whether that had the sealed root. */
+    char source[ADDRESS_BYTES];
+    bool was_sealed;
+    bool fell_back;
+    /* Why the last step failed. */
+    int rc;
 };
+
+static enum start_outcome fail_step(struct recovery *recovery, int rc, enum start_outcome outcome)
+{
+    recovery->rc = rc;
+    return rc == 0 ? OUTCOME_DONE : outcome;
+}
+
+static enum start_outcome after_registry(struct recovery *recovery, int rc)
+{
+    if (rc == -ENODATA)
+        error_set("%s; restore it or, if it is lost, see \"rollbaccine salvage\"", error_text());
+    if (rc == -EBADMSG)
+        error_set("%s. If the service was rebuilt or recovered from a disaster, see \"rollbaccine "
+                  "salvage\"",
+                  error_text());
+    return fail_step(recovery, rc, registry_outcome(rc));
+}
 
 static int check_record(const struct primary *primary, const struct record *record,
                         uint32_t backup_count)
@@ -37,198 +60,280 @@ static int check_record(const struct primary *primary, const struct record *reco
     if (record->volume_blocks != primary->replica.layout.volume_blocks)
         return fail(-EINVAL, "%s: formatted for another size than the volume's %s", config->disk,
                     format_size(record->volume_blocks * BLOCK_BYTES).text);
-    int rc = check_backup_count(backup_count, record->faults);
+    int rc = check_enough_backups(backup_count, record->faults);
     return rc < 0 ? fail_context(rc, "%s", config->path) : 0;
 }
 
-static int read_record(struct recovery *recovery)
+static void sum_up(struct recovery *recovery)
 {
-    int rc = registry_read(&recovery->primary->registry, &recovery->record, &recovery->patience);
-    recovery->final = registry_error_is_final(rc);
-    return rc;
+    recovery->own = replica_state(&recovery->primary->replica);
+    survey_outlook(recovery->survey, &recovery->record, &recovery->own, &recovery->outlook);
 }
 
-/* Ballots come only from the record, so no node can have seen one that the record has not. */
-static int check_record_is_current(struct recovery *recovery, const struct state *own)
-{
-    uint64_t highest = max_u64(own->position.ballot, survey_highest_ballot(recovery->survey));
-    int rc = highest > recovery->record.ballot ? read_record(recovery) : 0;
-    if (rc < 0 || highest <= recovery->record.ballot)
-        return rc;
-    recovery->final = true;
-    return fail(-ESTALE,
-                "the matchmaker's record was rolled back: it is at ballot %" PRIu64
-                ", and a node has seen ballot %" PRIu64 ". Restore it, or see \"rollbaccine "
-                "salvage\"",
-                recovery->record.ballot, highest);
-}
-
-static int check_enough_backups(const struct recovery *recovery)
-{
-    char absent[ERROR_BYTES] = "";
-    uint32_t present = 0;
-    for (size_t i = 0; i < recovery->survey->count; i++) {
-        const struct candidate *candidate = &recovery->survey->candidates[i];
-        present += candidate->configured && candidate->peer;
-        if (candidate->configured && !candidate->peer)
-            text_append(absent, sizeof absent, "; %s: %s", candidate->address, candidate->problem);
-    }
-    if (present >= recovery->record.faults)
-        return 0;
-    return fail(-EAGAIN,
-                "the volume needs %u running backup%s, and has %u%s. Start \"rollbaccine "
-                "backup\" there",
-                recovery->record.faults, recovery->record.faults == 1 ? "" : "s", present, absent);
-}
-
-/* Sees whether recovery could succeed, so that a start that cannot disturbs nobody. */
-static int look_around(struct recovery *recovery, const struct address_list *backups)
+static enum start_outcome look(struct recovery *recovery)
 {
     struct primary *primary = recovery->primary;
-    recovery->hopeless = false;
+    struct record *record = &recovery->record;
+    bool foreseeing = recovery->starting.purpose == START_TO_FORESEE;
+    struct address_list backups = foreseeing ? primary->config->backups : links_reload(primary);
+    survey_free(recovery->survey);
+    recovery->survey = NULL;
     /* A call can take a second, and registering will show whether the record is still the same. */
-    bool recalled =
-        recovery->attempts++ == 0 && registry_recall(&primary->registry, &recovery->record);
-    int rc = recalled ? 0 : read_record(recovery);
-    if (rc == 0 && (rc = check_record(primary, &recovery->record, backups->count)) < 0)
-        recovery->final = true;
+    bool recalled = recovery->looks++ == 0 && registry_recall(&primary->registry, record);
+    int rc = recalled ? 0 : registry_read(&primary->registry, record, &recovery->patience);
     if (rc < 0)
-        return rc;
-    struct survey *survey = survey_take(primary->config, backups, &recovery->record,
-                                        primary->replica.keys, &recovery->patience);
-    recovery->survey = survey;
-    for (size_t i = 0; i < survey->count; i++) {
-        if (survey->candidates[i].peer && survey->candidates[i].report.stopping) {
-            error_set("it is stopping");
-            candidate_dismiss(&survey->candidates[i]);
-        }
-    }
-    struct state own = replica_state(&primary->replica);
-    struct candidate *source;
-    rc = check_record_is_current(recovery, &own);
+        return after_registry(recovery, rc);
+    if ((rc = check_record(primary, record, backups.count)) < 0)
+        return fail_step(recovery, rc, OUTCOME_FATAL);
+    recovery->survey =
+        survey_take(primary->config, &backups, record, primary->replica.keys, &recovery->patience);
+    if (!foreseeing)
+        survey_dismiss_sharers(recovery->survey, &primary->replica);
+    sum_up(recovery);
+    /* Someone may have taken a ballot since the record was read. */
+    if (recovery->outlook.highest_ballot > record->ballot)
+        rc = registry_read(&primary->registry, record, &recovery->patience);
+    return after_registry(recovery, rc);
+}
+
+static enum start_outcome register_ballot(struct recovery *recovery)
+{
+    struct primary *primary = recovery->primary;
+    const struct record *record = &recovery->record;
+    struct patience patience = patience_for_silence(&primary->caller, DISK_WAIT_MS);
+    int rc = replica_settle(&primary->replica, &patience);
+    if (rc < 0)
+        return fail_step(recovery, rc, rc == -EMEDIUMTYPE ? OUTCOME_FATAL : OUTCOME_FAILED);
+    struct change change = {CHANGE_REGISTER, primary->identity, primary->term.ballot};
+    rc = registry_change(&primary->registry, &change, &recovery->record, &recovery->patience);
     if (rc == 0) {
-        rc = survey_elect(survey, &recovery->record, &own, &recovery->spoiled, &source);
-        recovery->hopeless = rc < 0 && survey_all_answered(survey);
+        mutex_lock(&primary->replica.lock);
+        primary->term =
+            (struct term){record->ballot, record->lineage, record->faults, record->durability,
+                          .copied_blocks = primary->term.copied_blocks};
+        mutex_unlock(&primary->replica.lock);
     }
-    return rc < 0 ? rc : check_enough_backups(recovery);
+    return after_registry(recovery, rc);
+}
+
+static enum start_outcome take_state(struct recovery *recovery)
+{
+    struct primary *primary = recovery->primary;
+    struct replica *replica = &primary->replica;
+    const struct offer *offer = &recovery->starting.offer;
+    struct candidate *source = survey_find(recovery->survey, &recovery->starting.source_identity);
+    uint64_t ballot = primary->term.ballot;
+    text_copy(recovery->source, ADDRESS_BYTES, source ? source->address : "this disk");
+    recovery->was_sealed = recovery->record.sealed;
+    recovery->fell_back = recovery->was_sealed &&
+                          position_before(offer->origin.position, recovery->record.anchor) &&
+                          !state_has_root(&offer->origin, recovery->record.sealed_root);
+    int rc = transfer_take(replica, source ? source->peer : NULL, ballot, offer,
+                           &primary->term.copied_blocks);
+    if (rc == 0 && source)
+        rc = transfer_give(&(struct source){.replica = replica}, source->peer, ballot, offer,
+                           &source->report);
+    if (rc < 0 && source)
+        error_prefix("copying from %s", source->address);
+    if (rc == 0) {
+        mutex_lock(&replica->lock);
+        primary->term.offer = *offer;
+        primary_set_phase(primary, PHASE_INSTALLING);
+        mutex_unlock(&replica->lock);
+    }
+    return fail_step(recovery, rc, rc == -EBADMSG ? OUTCOME_DAMAGE : OUTCOME_FAILED);
+}
+
+/* Lock held. Sets the error text to why each backup has not taken the state, and returns whether
+ * one refused it as damaged. */
+static bool blame_links(const struct primary *primary)
+{
+    char text[ERROR_BYTES] = "";
+    bool damage = false;
+    for (const struct link *link = primary->links; link < primary->links + BACKUPS_MAX; link++) {
+        damage |= link->damage_ballot == primary->term.ballot;
+        if (link->address[0] && link->problem[0])
+            text_append(text, sizeof text, "; %s: %s", link->address, link->problem);
+    }
+    error_set("fewer than %u backups took the state%s", primary->term.faults, text);
+    return damage;
+}
+
+/* Returns at once if there is news, and otherwise after a tick. */
+static enum start_outcome watch_installs(struct recovery *recovery)
+{
+    struct primary *primary = recovery->primary;
+    struct start_event *event = &recovery->event;
+    mutex_lock(&primary->replica.lock);
+    links_reload_when_due(primary, &recovery->reload_ms);
+    bool installing = links_gather_installed(primary, &recovery->installed);
+    if (installing == event->installing && recovery->installed.backup_count == event->installed) {
+        cond_wait(&primary->changed, &primary->replica.lock, clock_ms() + TICK_MS);
+        installing = links_gather_installed(primary, &recovery->installed);
+    }
+    event->installing = installing;
+    event->installed = recovery->installed.backup_count;
+    bool damage = blame_links(primary);
+    mutex_unlock(&primary->replica.lock);
+    if (primary->rival_ballot < primary->term.ballot)
+        return fail_step(recovery, -ETIMEDOUT, damage ? OUTCOME_DAMAGE : OUTCOME_FAILED);
+    error_set("another process has taken ballot %" PRIu64, primary->rival_ballot);
+    return fail_step(recovery, -ENOLCK, OUTCOME_OUTBID);
+}
+
+static enum start_outcome activate(struct recovery *recovery)
+{
+    struct primary *primary = recovery->primary;
+    struct term *term = &primary->term;
+    struct change change = {CHANGE_ACTIVATE,
+                            primary->identity,
+                            term->ballot,
+                            {term->ballot, term->offer.origin.position.index},
+                            .configuration = &recovery->installed};
+    mutex_lock(&primary->replica.lock);
+    quorum_start(&primary->quorum, &recovery->installed, term->faults, change.position.index,
+                 clock_ms());
+    term->may_lead = true;
+    mutex_unlock(&primary->replica.lock);
+    return after_registry(recovery, registry_change(&primary->registry, &change, &recovery->record,
+                                                    &recovery->patience));
+}
+
+static enum start_outcome take_step(struct recovery *recovery, enum start_step step)
+{
+    switch (step) {
+    case START_LOOK:
+        return look(recovery);
+    case START_REGISTER:
+        return register_ballot(recovery);
+    case START_CANVASS:
+        survey_canvass(recovery->survey, &recovery->record);
+        sum_up(recovery);
+        return OUTCOME_DONE;
+    case START_TAKE:
+        /* Unlike any count, so that the first look at the links is news. */
+        recovery->event.installed = UINT32_MAX;
+        return take_state(recovery);
+    case START_INSTALL:
+        return watch_installs(recovery);
+    default:
+        return activate(recovery);
+    }
+}
+
+static int explain(const struct recovery *recovery, enum start_obstacle obstacle)
+{
+    switch (obstacle) {
+    case OBSTACLE_RECORD_ROLLED_BACK:
+        return refusal_record_rolled_back(&recovery->record, &recovery->outlook);
+    case OBSTACLE_NO_STATE:
+        return refusal_no_state(recovery->survey, &recovery->record, &recovery->outlook,
+                                &recovery->own);
+    case OBSTACLE_TOO_FEW_BACKUPS:
+        return refusal_too_few_backups(recovery->survey, &recovery->record, &recovery->outlook);
+    case OBSTACLE_LAST_COPY:
+        return refusal_last_copy(recovery->survey, &recovery->starting, &recovery->own);
+    default:
+        return recovery->rc;
+    }
+}
+
+static void give_up_ballot(struct primary *primary)
+{
+    mutex_lock(&primary->replica.lock);
+    primary->term.may_lead = false;
+    primary_set_phase(primary, PHASE_RECOVERING);
+    mutex_unlock(&primary->replica.lock);
+}
+
+static int run(struct recovery *recovery)
+{
+    struct primary *primary = recovery->primary;
+    struct start_event *event = &recovery->event;
+    bool foreseeing = recovery->starting.purpose == START_TO_FORESEE;
+    uint64_t quiet_until_ms = foreseeing ? FOREVER : clock_ms() + QUIET_MS;
+    for (struct start_action action = {START_LOOK}; action.step != START_DONE;) {
+        uint64_t moved = primary->term.copied_blocks + primary->replica.given_blocks;
+        event->outcome = take_step(recovery, action.step);
+        event->now_ms = clock_ms();
+        event->progressed = moved != primary->term.copied_blocks + primary->replica.given_blocks;
+        action = starting_step(&recovery->starting, event);
+        int rc = explain(recovery, action.obstacle);
+        if (action.step == START_REFUSE &&
+            (foreseeing || event->outcome == OUTCOME_FATAL || rc == -ESTALE))
+            return fail_context(rc, "refusing to serve");
+        if (action.step == START_REFUSE)
+            return fail_context(-ETIMEDOUT, "refusing to serve, after waiting %" PRIu64 " s",
+                                primary->config->wait_ms / 1000);
+        if (action.step == START_LOOK && !foreseeing)
+            give_up_ballot(primary);
+        if (action.obstacle != OBSTACLE_NONE && clock_ms() >= quiet_until_ms)
+            primary_note_wait(primary);
+        /* The pause is random, so that two starting primaries do not outbid each other for ever. */
+        uint64_t pause_ms = action.pause_ms - random_u64() % (action.pause_ms / 2 + 1);
+        if (action.step != START_DONE && patience_sleep(&recovery->patience, pause_ms) < 0)
+            return fail_context(-ECANCELED, "stopped during recovery");
+    }
+    return 0;
+}
+
+static struct recovery *recovery_new(struct primary *primary, enum start_purpose purpose,
+                                     uint64_t wait_ms)
+{
+    struct recovery *recovery = memory_new(sizeof *recovery);
+    recovery->primary = primary;
+    recovery->patience = patience_renewed(&primary->caller, FOREVER);
+    recovery->event =
+        (struct start_event){.record = &recovery->record, .outlook = &recovery->outlook};
+    starting_begin(&recovery->starting, purpose, wait_ms, clock_ms());
+    return recovery;
+}
+
+static int recovery_end(struct recovery *recovery, int rc)
+{
+    survey_free(recovery->survey);
+    free(recovery);
+    return rc;
 }
 
 int recovery_foresee(struct primary *primary)
 {
-    struct recovery recovery = {primary};
-    recovery.patience =
-        patience_renewed(&primary->caller, min_u64(primary->config->wait_ms, FORESEE_MS));
-    int rc;
-    do {
-        rc = look_around(&recovery, &primary->config->backups);
-        survey_free(recovery.survey);
-        recovery.survey = NULL;
-    } while (recovery.hopeless && patience_sleep(&recovery.patience, FORESEE_MS / 8) == 0);
-    return recovery.final || recovery.hopeless ? fail_context(rc, "refusing to serve") : 0;
+    struct recovery *recovery =
+        recovery_new(primary, START_TO_FORESEE, min_u64(primary->config->wait_ms, FORESEE_MS));
+    return recovery_end(recovery, run(recovery));
 }
 
-static int register_ballot(struct recovery *recovery)
+static void begin_serving(const struct recovery *recovery)
 {
     struct primary *primary = recovery->primary;
-    struct record *record = &recovery->record;
-    struct change change = {CHANGE_REGISTER, primary->identity, primary->ballot};
-    int rc = registry_change(&primary->registry, &change, record, &recovery->patience);
-    recovery->final = registry_error_is_final(rc);
-    if (rc < 0)
-        return rc;
+    struct term *term = &primary->term;
+    uint64_t index = term->offer.origin.position.index;
     mutex_lock(&primary->replica.lock);
-    primary->ballot = record->ballot;
-    primary->faults = record->faults;
-    primary->durability = record->durability;
-    primary->lineage = record->lineage;
+    quorum_start(&primary->quorum, &recovery->installed, term->faults, index, clock_ms());
+    primary->roll = (struct roll){.round = 1, .anchored = term->durability == DURABILITY_ANCHORED};
+    membership_release_log(primary);
+    scrub_soon(&primary->scrub);
+    term->served = true;
+    primary->problem[0] = '\0';
+    primary_set_phase(primary, PHASE_SERVING);
     mutex_unlock(&primary->replica.lock);
-    return 0;
-}
-
-/* The source takes the new ballot before any other backup is touched, as R6 asks. */
-static int take_state(struct recovery *recovery, struct candidate *source,
-                      const struct offer *offer)
-{
-    struct primary *primary = recovery->primary;
-    struct install_request request = {
-        .source = source ? source->peer : NULL,
-        .ballot = primary->ballot,
-        .offer = *offer,
-
-        .copied_blocks = &primary->copied_blocks,
-    };
-    int rc = install_state(&primary->replica, &request);
-    if (!source)
-        return rc;
-    struct report report;
-    if (rc == 0)
-        rc = source_offer(source->peer, primary->ballot, offer, source_answer,
-                          &(struct source){.replica = &primary->replica}, &report);
-    return rc < 0 ? fail_context(rc, "copying from %s", source->address) : 0;
-}
-
-static int choose_and_activate(struct recovery *recovery)
-{
-    struct primary *primary = recovery->primary;
-    const struct record *record = &recovery->record;
-    struct patience patience = patience_renewed(&primary->caller, DISK_WAIT_MS);
-    int rc = replica_settle(&primary->replica, &patience);
-    recovery->final = rc == -EMEDIUMTYPE;
-    if (rc == 0)
-        rc = register_ballot(recovery);
-    if (rc < 0)
-        return rc;
-    survey_canvass(recovery->survey, primary->ballot, &primary->identity);
-    struct state own = replica_state(&primary->replica);
-    struct candidate *source = NULL;
-    rc = survey_elect(recovery->survey, record, &own, &recovery->spoiled, &source);
-    if (rc < 0)
-        return rc;
-
-    struct offer offer = offer_from(record, source, &own, &recovery->spoiled);
-    rc = take_state(recovery, source, &offer);
-    if (rc == 0)
-        rc = membership_activate(primary, &offer, &recovery->patience);
-    if (rc == -EBADMSG && offer.strict) {
-        spoiled_add(&recovery->spoiled, source);
-        recovery->progressed = true;
-    }
-    if (rc == 0)
-        notice(NOTICE_INFO,
-               "serving %s at ballot %" PRIu64 ", write %" PRIu64 ": the %s state "
-               "from %s, %s copied",
-               format_size(primary->config->size_bytes).text, record->ballot,
-               offer.origin.position.index, record->sealed ? "sealed" : "freshest",
-               source ? source->address : "this disk",
-               format_size(primary->copied_blocks * BLOCK_BYTES).text);
-    return rc;
+    if (recovery->fell_back)
+        notice(NOTICE_WARNING,
+               "no sound disk at hand has the sealed state, so the writes after write %" PRIu64
+               " are gone; none of them was flushed",
+               index);
+    notice(NOTICE_INFO,
+           "serving %s at ballot %" PRIu64 ", write %" PRIu64 ": the %s state from %s, %s copied",
+           format_size(primary->config->size_bytes).text, term->ballot, index,
+           recovery->was_sealed && !recovery->fell_back ? "sealed" : "freshest", recovery->source,
+           format_size(term->copied_blocks * BLOCK_BYTES).text);
 }
 
 int recovery_run(struct primary *primary)
 {
-    struct recovery recovery = {primary};
-    recovery.patience = patience_renewed(&primary->caller, primary->config->wait_ms);
-    uint64_t quiet_until_ms = clock_ms() + QUIET_MS;
-    for (uint64_t pause_ms = RETRY_MIN_MS;; pause_ms = min_u64(2 * pause_ms, RETRY_MAX_MS)) {
-        struct address_list backups = membership_reload(primary);
-        recovery.progressed = false;
-        int rc = look_around(&recovery, &backups);
-        if (rc == 0)
-            rc = choose_and_activate(&recovery);
-        survey_free(recovery.survey);
-        recovery.survey = NULL;
-        if (rc == 0)
-            return 0;
-        if (recovery.final)
-            return fail_context(rc, "refusing to serve");
-        if (recovery.progressed)
-            continue;
-        if (clock_ms() >= quiet_until_ms && clock_ms() < recovery.patience.deadline_ms)
-            primary_note_wait(primary);
-        /* The pause is random, so that two starting primaries do not outbid each other for ever. */
-        rc = patience_sleep(&recovery.patience, pause_ms / 2 + random_u64() % (pause_ms / 2));
-        if (rc < 0)
-            return fail_context(rc, "refusing to serve, after waiting %" PRIu64 " s",
-                                primary->config->wait_ms / 1000);
-    }
+    struct recovery *recovery = recovery_new(primary, START_TO_SERVE, primary->config->wait_ms);
+    int rc = run(recovery);
+    if (rc == 0)
+        begin_serving(recovery);
+    return recovery_end(recovery, rc);
 }

@@ -3,11 +3,9 @@
 #include <errno.h>
 
 #include "base/notice.h"
-#include "base/text.h"
 #include "primary/primary_private.h"
 
 #define RETRY_MAX_MS 500
-#define RECONNECT_MS 500
 #define MEND_WAIT_MS 30000
 #define COMPLAINT_INTERVAL_MS 1000
 
@@ -16,52 +14,28 @@ struct search {
     struct primary *primary;
     struct chunk *chunk;
     uint8_t *plain;
-    /* A backup that follows our ballot and has this write holds entries as fresh as ours. */
-    uint64_t index;
+    /* The log had no write to the damaged blocks, so any whole state of this ballot that has
+     * `passed_index` holds their entries. Only one that has `head_index` knows of other blocks. */
+    uint64_t passed_index;
+    uint64_t head_index;
     bool wants_zero_run;
     /* How many blocks after the chunk such a backup has as zeros. */
     uint64_t zero_run;
 };
 
-static int ask_lender(struct search *search, struct lender *lender, const char *address,
-                      struct message *answer)
-{
-    struct primary *primary = search->primary;
-    const struct chunk *chunk = search->chunk;
-    if (strcmp(lender->address, address) != 0) {
-        peer_close(&lender->peer);
-        *lender = (struct lender){0};
-        text_copy(lender->address, ADDRESS_BYTES, address);
-    }
-    struct get_message get = {.with_zero_run = search->wants_zero_run, .count = chunk->count};
-    for (uint32_t i = 0; i < chunk->count; i++)
-        get.numbers[i] = chunk->first_block + i;
-    /* A kept connection may have timed out, which is no reason to wait before making another. */
-    if (lender->peer && peer_get(lender->peer, MESSAGE_GET_BLOCKS, 0, &get, answer) == 0)
-        return 0;
-    peer_close(&lender->peer);
-    if (clock_ms() < lender->retry_ms)
-        return -EAGAIN;
-    struct patience patience = patience_until(&primary->closing, FOREVER);
-    int rc = peer_connect(&lender->peer, address, primary->replica.keys,
-                          primary->replica.layout.volume_blocks, &patience);
-    if (rc == 0)
-        rc = peer_get(lender->peer, MESSAGE_GET_BLOCKS, 0, &get, answer);
-    if (rc < 0) {
-        peer_close(&lender->peer);
-        lender->retry_ms = clock_ms() + RECONNECT_MS;
-    }
-    return rc;
-}
-
 /* Anyone's ciphertext will do if it matches our entry. Only a fresh backup's entry can stand in
- * for one that is lost. Returns whether the backup was fresh. */
-static bool take_blocks(struct search *search, const struct blocks_message *blocks)
+ * for one that is lost. A backup that has restarted is fresh too, once its tree is checkpointed. */
+static enum lending take_blocks(void *context, const struct message *answer)
 {
+    struct search *search = context;
+    const struct blocks_message *blocks = &answer->blocks;
+    const struct state *theirs = &blocks->state;
     struct chunk *chunk = search->chunk;
     struct state own = replica_state(&search->primary->replica);
-    bool fresh = state_follows(&blocks->state, own.lineage, own.position.ballot) &&
-                 blocks->state.position.index >= search->index;
+    bool fresh = (theirs->live || theirs->settled) &&
+                 theirs->position.ballot == own.position.ballot &&
+                 state_reaches(theirs, own.lineage,
+                               (struct position){own.position.ballot, search->passed_index});
     const uint8_t *data = blocks->list.data;
     for (uint32_t i = 0; i < chunk->count; i++) {
         const struct entry *entry = &blocks->list.writes[i].entry;
@@ -76,52 +50,50 @@ static bool take_blocks(struct search *search, const struct blocks_message *bloc
         if (entry_has_data(entry))
             data += BLOCK_BYTES;
     }
-    if (fresh && blocks->list.count > chunk->count)
+    if (fresh && theirs->position.index >= search->head_index && blocks->list.count > chunk->count)
         search->zero_run = blocks->list.writes[chunk->count].count;
-    return fresh;
+    if (!chunk->damaged)
+        return LENDING_FOUND;
+    return fresh ? LENDING_NEVER : LENDING_NOT_YET;
 }
 
-/* Asks each backup once, those that are streaming first. Returns whether asking again could help.
- */
-static bool ask_everyone(struct search *search)
-{
-    struct primary *primary = search->primary;
-    struct message answer;
-    bool hope = false;
-    uint32_t asked = 0;
-    mutex_lock(&primary->fetch_lock);
-    for (uint32_t turn = 0; turn < 2 * BACKUPS_MAX && search->chunk->damaged; turn++) {
-        uint32_t i = turn % BACKUPS_MAX;
-        char address[ADDRESS_BYTES];
-        mutex_lock(&primary->replica.lock);
-        text_copy(address, sizeof address, primary->links[i].address);
-        bool now = turn >= BACKUPS_MAX || primary->links[i].standing == STANDING_STREAMING;
-        mutex_unlock(&primary->replica.lock);
-        if (!address[0] || !now || (asked >> i & 1))
-            continue;
-        asked |= 1u << i;
-        hope |= ask_lender(search, &primary->lenders[i], address, &answer) < 0 ||
-                !take_blocks(search, &answer.blocks);
-    }
-    mutex_unlock(&primary->fetch_lock);
-    return hope;
-}
-
-/* Fails if patience ran out while a backup that might have the blocks was away. */
+/* Fails if patience ran out while a backup that might have the blocks was away. A backup for which
+ * flushes are waiting is no reason to give up: it may only be restarting. */
 static int fetch(struct search *search, struct patience *patience)
 {
     struct primary *primary = search->primary;
+    struct message request = {
+        .type = MESSAGE_GET_BLOCKS,
+        .get = {.with_zero_run = search->wants_zero_run, .count = search->chunk->count}};
+    for (uint32_t i = 0; i < request.get.count; i++)
+        request.get.numbers[i] = search->chunk->first_block + i;
     mutex_lock(&primary->replica.lock);
-    search->index = primary->replica.log.head;
-    primary_hurry(primary);
+    search->passed_index = primary->replica.log.passed;
+    search->head_index = primary->replica.log.head;
+    flush_hurry(primary);
     mutex_unlock(&primary->replica.lock);
-    for (uint64_t pause_ms = 1; ask_everyone(search) && search->chunk->damaged;) {
+    for (uint64_t pause_ms = 1;
+         lenders_ask(primary, &request, take_blocks, search) == LENDING_NOT_YET;) {
+        mutex_lock(&primary->replica.lock);
+        if (!links_all_heard(primary) && !quorum_is_present(&primary->quorum, clock_ms()))
+            patience_note_progress(patience);
+        mutex_unlock(&primary->replica.lock);
         int rc = primary_check(primary);
         if (rc < 0 || (rc = patience_sleep(patience, pause_ms)) < 0)
             return rc;
         pause_ms = min_u64(2 * pause_ms, RETRY_MAX_MS);
     }
     return 0;
+}
+
+bool repair_may_succeed(struct primary *primary)
+{
+    bool any_seated = false;
+    for (size_t i = 0; i < BACKUPS_MAX; i++)
+        any_seated |= primary->links[i].identified &&
+                      quorum_find(&primary->quorum, &primary->links[i].identity);
+    return !links_all_heard(primary) ||
+           (any_seated && primary->scrub.report.unrepaired_blocks == 0);
 }
 
 void repair_borrow(void *context, struct chunk *chunk)
@@ -263,7 +235,7 @@ void repair_mend_backups(void *argument)
         if (stream == link->streams) {
             link->answered_wants = wants.id;
             link->answered_index = replica->log.head;
-            primary_hurry(primary);
+            flush_hurry(primary);
         }
     }
     mutex_unlock(&replica->lock);

@@ -1,4 +1,4 @@
-/* Sends the log to one member, while a second thread reads its acknowledgements. */
+/* Sends the log to one backup, while a second thread reads its acknowledgements. */
 #include <errno.h>
 
 #include "base/memory.h"
@@ -15,7 +15,7 @@
 
 struct stream {
     struct link *link;
-    struct member *member;
+    struct seat *seat;
     uint64_t ballot;
 
     /* The sender's. */
@@ -26,7 +26,10 @@ struct stream {
     /* Where the backup is to checkpoint, once that is known, and whether it has been told. */
     uint64_t settle_index;
     bool settle_sent;
+    uint64_t sent_probe;
     uint8_t *packed;
+
+    bool ending;
 
     /* Why the receiver ended. */
     int result;
@@ -37,20 +40,23 @@ static void take_acknowledgement(struct stream *stream, const struct message *me
 {
     struct link *link = stream->link;
     struct primary *primary = link->primary;
+    struct seat *seat = stream->seat;
     const struct acknowledge_message *acknowledge = &message->acknowledge;
-    quorum_acknowledge(&primary->quorum, message->ballot, &link->identity, &acknowledge->marks);
-    stream->member->heard_ms = clock_ms();
-    stream->member->state = acknowledge->state;
+    bool news = acknowledge->stopping != seat->stopping || acknowledge->traits != seat->traits;
+    quorum_acknowledge(&primary->quorum, seat, message->ballot, &acknowledge->marks);
+    seat_hear(seat, &acknowledge->state, acknowledge->traits, acknowledge->stopping, clock_ms());
     membership_release_log(primary);
-    if (acknowledge->stopping && !link->backup_stopping)
+    if (news)
         cond_wake(&primary->replica.sendable);
-    link->backup_stopping = acknowledge->stopping;
+    if (roll_doubts(&primary->roll, seat))
+        cond_wake(&primary->errand);
     if (acknowledge->wants.count > 0) {
         link->wants = acknowledge->wants;
         cond_wake(&primary->changed);
     }
 }
 
+/* A REPORT answers the QUERY with which the sender ends the stream. */
 static void receive_acknowledgements(void *argument)
 {
     struct stream *stream = argument;
@@ -58,25 +64,44 @@ static void receive_acknowledgements(void *argument)
     struct primary *primary = link->primary;
     struct message message;
     int rc;
-    while ((rc = peer_expect(link->peer, &message, MESSAGE_ACKNOWLEDGE, SILENCE_MS)) == 0) {
+    while ((rc = peer_receive(link->peer, &message, SILENCE_MS)) == 0 &&
+           message.type == MESSAGE_ACKNOWLEDGE) {
         mutex_lock(&primary->replica.lock);
         take_acknowledgement(stream, &message);
         mutex_unlock(&primary->replica.lock);
         cond_wake(&primary->acknowledged);
     }
     mutex_lock(&primary->replica.lock);
+    if (rc == 0 && (message.type != MESSAGE_REPORT || !stream->ending))
+        rc = fail(-EPROTO, "got a message of type %u among acknowledgements", message.type);
     stream->result = rc;
     text_copy(stream->problem, sizeof stream->problem,
-              link->backup_stopping ? "it has stopped" : error_text());
-    peer_abort(link->peer);
+              stream->seat->stopping ? "it has stopped" : error_text());
+    if (rc < 0)
+        peer_abort(link->peer);
     cond_wake(&primary->replica.sendable);
     mutex_unlock(&primary->replica.lock);
 }
 
 static bool is_over(const struct stream *stream)
 {
+    const struct seat *seat = stream->seat;
+    return stream->link->peer->aborted || stream->link->primary->phase > PHASE_STOPPING ||
+           seat->cut || seat->diverged || (seat->traits & TRAIT_CEASED);
+}
+
+static bool wants_last_writes(const struct stream *stream)
+{
+    return stream->link->primary->phase == PHASE_STOPPING || stream->seat->stopping;
+}
+
+/* R12: whether the backup is yet to checkpoint at the probe's write, and still can. */
+static bool owes_probe(const struct stream *stream)
+{
     const struct primary *primary = stream->link->primary;
-    return stream->link->peer->aborted || primary->phase != PHASE_SERVING || stream->member->cut;
+    const struct probe *probe = &primary->replica.probe;
+    return roll_doubts(&primary->roll, stream->seat) && stream->sent_probe != probe->number &&
+           stream->sent_index <= probe->index;
 }
 
 static bool has_news(const struct stream *stream)
@@ -85,9 +110,10 @@ static bool has_news(const struct stream *stream)
     const struct primary *primary = link->primary;
     const struct replica *replica = &primary->replica;
     return replica->log.head - stream->sent_index >= replica->send_batch ||
-           stream->sent_ticket != primary->ticket || stream->sent_index < primary->flush_index ||
-           stream->sent_answer != link->answered_wants ||
-           (!stream->settle_sent && (primary->settling || link->backup_stopping));
+           stream->sent_ticket != primary->flushing.ticket ||
+           stream->sent_index < primary->flushing.index ||
+           stream->sent_answer != link->answered_wants || owes_probe(stream) ||
+           (!stream->settle_sent && wants_last_writes(stream));
 }
 
 /* Lock held. Fills in all but the writes themselves. */
@@ -95,42 +121,31 @@ static void plan_frame(struct stream *stream, struct writes_message *frame)
 {
     const struct link *link = stream->link;
     const struct primary *primary = link->primary;
+    const struct probe *probe = &primary->replica.probe;
     uint64_t head = primary->replica.log.head;
+    bool probing = owes_probe(stream);
     frame->first_index = stream->sent_index + 1;
-    frame->list.count = (uint32_t)min_u64(head - stream->sent_index, FRAME_WRITES_MAX);
+    frame->list.count =
+        (uint32_t)min_u64((probing ? probe->index : head) - stream->sent_index, FRAME_WRITES_MAX);
     stream->sent_index += frame->list.count;
-    frame->ticket = stream->sent_ticket = primary->ticket;
+    frame->ticket = stream->sent_ticket = primary->flushing.ticket;
     if (stream->sent_index >= link->answered_index)
         stream->sent_answer = link->answered_wants;
     frame->answered_wants = stream->sent_answer;
+    frame->traits = flush_is_stalled(primary) ? TRAIT_STALLED : 0;
 
-    frame->sync =
-        primary->durability == DURABILITY_ANCHORED && stream->synced_index < primary->flush_index;
+    frame->sync = primary->term.durability == DURABILITY_ANCHORED &&
+                  stream->synced_index < primary->flushing.index;
     if (frame->sync)
         stream->synced_index = stream->sent_index;
-    if (primary->settling || link->backup_stopping)
+    if (wants_last_writes(stream))
         stream->settle_index = min_u64(stream->settle_index, head);
     frame->settle = stream->sent_index >= stream->settle_index;
     stream->settle_sent |= frame->settle;
-}
-
-/* Needs no lock: the log keeps these writes until the member acknowledges them. */
-static void copy_writes(const struct stream *stream, struct writes_message *frame)
-{
-    const struct log *log = &stream->link->primary->replica.log;
-    struct write_list *list = &frame->list;
-    for (uint32_t i = 0; i < list->count; i++)
-        list->writes[i] = *log_write(log, frame->first_index + i);
-    /* Mostly the log has the ciphertext in one piece already. */
-    list->data = log_data(log, frame->first_index);
-    if (writes_with_data(list->writes, list->count) == list->count &&
-        log_data(log, frame->first_index + list->count - 1) >= list->data)
-        return;
-    uint8_t *packed = stream->packed;
-    list->data = packed;
-    for (uint32_t i = 0; i < list->count; i++)
-        if (entry_has_data(&list->writes[i].entry))
-            packed = mempcpy(packed, log_data(log, frame->first_index + i), BLOCK_BYTES);
+    if (probing && stream->sent_index == probe->index) {
+        stream->sent_probe = probe->number;
+        frame->settle = true;
+    }
 }
 
 static int send_log(struct stream *stream)
@@ -145,7 +160,9 @@ static int send_log(struct stream *stream)
         }
         plan_frame(stream, &message.writes);
         mutex_unlock(&replica->lock);
-        copy_writes(stream, &message.writes);
+        /* This needs no lock: the log keeps these writes until the backup acknowledges them. */
+        log_list(&replica->log, message.writes.first_index, &message.writes.list, stream->packed,
+                 true);
         rc = peer_send(stream->link->peer, &message);
         heartbeat_ms = clock_ms() + HEARTBEAT_MS;
         mutex_lock(&replica->lock);
@@ -153,10 +170,25 @@ static int send_log(struct stream *stream)
     return rc;
 }
 
-int link_stream(struct link *link, struct member *member, uint64_t index)
+/* Lock held, and dropped until the receiver has ended. */
+static void end_stream(struct stream *stream, struct thread **receiver, bool broken)
+{
+    struct link *link = stream->link;
+    struct primary *primary = link->primary;
+    stream->ending = true;
+    broken |= link->peer->aborted || primary->phase == PHASE_REPLACED;
+    mutex_unlock(&primary->replica.lock);
+    if (broken || peer_send(link->peer, &(struct message){.type = MESSAGE_QUERY}) < 0)
+        peer_abort(link->peer);
+    thread_join(receiver);
+    mutex_lock(&primary->replica.lock);
+}
+
+int link_stream(struct link *link, const struct report *report)
 {
     struct primary *primary = link->primary;
-    struct stream stream = {link, member, primary->ballot, index, .settle_index = UINT64_MAX};
+    uint64_t index = report->state.position.index;
+    struct stream stream = {link, NULL, primary->term.ballot, index, .settle_index = UINT64_MAX};
     struct thread *receiver = NULL;
     int rc = thread_start(&receiver, "receiver", receive_acknowledgements, &stream);
     if (rc < 0)
@@ -165,22 +197,23 @@ int link_stream(struct link *link, struct member *member, uint64_t index)
         notice(NOTICE_INFO, "backup %s is back", link->address);
     link->problem[0] = '\0';
     link->standing = STANDING_STREAMING;
-    link->backup_stopping = false;
+    link->bound = report->traits & TRAIT_DEPARTS;
     link->wants.count = 0;
     link->answered_wants = 0;
     link->streams++;
-    member->streaming = true;
-    member->heard_ms = clock_ms();
+    stream.seat = link->seat =
+        quorum_begin_stream(&primary->quorum, &link->identity, link->address, index, clock_ms());
+    seat_hear(stream.seat, &report->state, report->traits, report->stopping, clock_ms());
+    membership_release_log(primary);
+    cond_wake(&primary->errand);
 
     stream.packed = memory_buffer(PACKED_BYTES);
-    send_log(&stream);
+    end_stream(&stream, &receiver, send_log(&stream) < 0);
     memory_unmap(stream.packed, PACKED_BYTES);
-    peer_abort(link->peer);
-    mutex_unlock(&primary->replica.lock);
-    thread_join(&receiver);
-    mutex_lock(&primary->replica.lock);
 
-    member->streaming = false;
+    link->joining.diverged = stream.seat->diverged;
+    stream.seat->streaming = false;
+    link->seat = NULL;
     membership_release_log(primary);
-    return fail(stream.result, "%s", stream.problem);
+    return stream.result < 0 ? fail(stream.result, "%s", stream.problem) : 0;
 }

@@ -1,5 +1,7 @@
 #include "protocol/change.h"
 
+#include "protocol/election.h"
+
 /* A salvage skips this many ballots, to pass those of a lost record that it could not see. */
 #define SALVAGE_BALLOT_STEP UINT64_C(1000000)
 
@@ -17,7 +19,8 @@ struct record record_for_new_volume(uint64_t volume_blocks, uint32_t faults,
 
 bool record_is_led_by(const struct record *record, const struct identity *primary)
 {
-    return !record->sealed && identity_equal(&record->active.primary, primary);
+    return (!record->sealed || record->yielding) &&
+           identity_equal(&record->active.primary, primary);
 }
 
 static bool registered_last(const struct change *change, const struct record *record)
@@ -48,18 +51,49 @@ static enum change_outcome register_ballot(const struct change *change, struct r
                                                  : raise_ballot(change, record);
 }
 
+static enum change_outcome unseal(const struct change *change, struct record *record)
+{
+    record->active = *change->configuration;
+    record->sealed = record->yielding = record->has_fallback = false;
+    record->fallback = (struct position){0};
+    memset(record->sealed_root, 0, HASH_BYTES);
+    return CHANGE_TO_SWAP;
+}
+
+/* A recovery that has registered goes by the configuration that it read then. */
+static bool may_configure(const struct change *change, const struct record *record)
+{
+    return holds_highest_ballot(change, record) &&
+           change->configuration->backup_count >= record->faults;
+}
+
 static enum change_outcome activate(const struct change *change, struct record *record)
 {
     if (record_is_led_by(record, &change->author) && record->active.ballot == change->ballot)
         return CHANGE_ALREADY_MADE;
-    if (!holds_highest_ballot(change, record) ||
-        change->configuration->backup_count < record->faults)
+    if (!may_configure(change, record))
         return CHANGE_REFUSED;
-    record->active = *change->configuration;
     record->anchor = change->position;
-    record->sealed = false;
-    memset(record->sealed_root, 0, HASH_BYTES);
-    return CHANGE_TO_SWAP;
+    return unseal(change, record);
+}
+
+static enum change_outcome amend(const struct change *change, struct record *record)
+{
+    if (!record_is_led_by(record, &change->author))
+        return CHANGE_REFUSED;
+    if (configuration_same_backups(&record->active, change->configuration))
+        return CHANGE_ALREADY_MADE;
+    if (!may_configure(change, record))
+        return CHANGE_REFUSED;
+    if (record->sealed)
+        record->anchor = record->fallback;
+    return unseal(change, record);
+}
+
+static void advance(struct position *position, struct position to)
+{
+    if (position_before(*position, to))
+        *position = to;
 }
 
 /* Never "already made": even an empty flush must show afresh that its ballot is the highest. */
@@ -67,21 +101,88 @@ static enum change_outcome anchor(const struct change *change, struct record *re
 {
     if (!holds_highest_ballot(change, record))
         return CHANGE_REFUSED;
-    if (position_before(record->anchor, change->position))
-        record->anchor = change->position;
+    advance(&record->anchor, change->position);
+    if (record->has_fallback)
+        advance(&record->fallback, change->position);
     return CHANGE_TO_SWAP;
 }
 
-static enum change_outcome seal(const struct change *change, struct record *record, bool allowed)
+static void set_seal(struct record *record, struct position position,
+                     const uint8_t root[HASH_BYTES])
 {
-    if (record->sealed && memcmp(record->sealed_root, change->root, HASH_BYTES) == 0 &&
-        position_equal(record->anchor, change->position))
-        return CHANGE_ALREADY_MADE;
-    if (!allowed)
-        return CHANGE_REFUSED;
     record->sealed = true;
-    memcpy(record->sealed_root, change->root, HASH_BYTES);
-    record->anchor = change->position;
+    record->anchor = position;
+    memcpy(record->sealed_root, root, HASH_BYTES);
+}
+
+/* Whether the backup is a member, or whoever used it last could still make it one. */
+static bool may_count_on(const struct change *change, const struct record *record)
+{
+    bool listed = configuration_find(&record->active, &change->author) >= 0;
+    return change->state.lineage == record->lineage &&
+           (record->ballot <= change->ballot || (listed && (!record->sealed || record->yielding)));
+}
+
+/* When the list is full, the oldest departure of a node that is no member gives way. */
+static void add_departure(const struct change *change, struct record *record)
+{
+    struct departure *list = record->departures;
+    if (record->departure_count == DEPARTURES_MAX) {
+        uint32_t spent = 0;
+        while (spent + 1 < DEPARTURES_MAX &&
+               configuration_find(&record->active, &list[spent].identity) >= 0)
+            spent++;
+        memmove(&list[spent], &list[spent + 1], (--record->departure_count - spent) * sizeof *list);
+    }
+    const struct state *state = &change->state;
+    struct departure *added = &list[record->departure_count++];
+    *added = (struct departure){change->author, state->position, state->settled && !state->partial};
+    memcpy(added->root, state->root, HASH_BYTES);
+}
+
+/* Once N-f members have departed, no flush can finish, and the furthest of them has them all. */
+static void seal_on_departures(struct record *record)
+{
+    struct position floor;
+    const struct departure *best = NULL;
+    if (record->sealed || !election_departures_suffice(record, &floor))
+        return;
+    for (uint32_t i = 0; i < record->active.backup_count; i++) {
+        const struct departure *left =
+            record_departure(record, &record->active.backups[i].identity);
+        if (left && left->has_root &&
+            !position_before(left->position, best ? best->position : floor))
+            best = left;
+    }
+    if (!best)
+        return;
+    election_floor(record, NULL, 0, &record->fallback);
+    record->yielding = record->has_fallback = true;
+    set_seal(record, best->position, best->root);
+}
+
+static enum change_outcome depart(const struct change *change, struct record *record)
+{
+    if (record_departure(record, &change->author) || !may_count_on(change, record))
+        return CHANGE_ALREADY_MADE;
+    add_departure(change, record);
+    if (change->unheard)
+        seal_on_departures(record);
+    return CHANGE_TO_SWAP;
+}
+
+static enum change_outcome seal(const struct change *change, struct record *record)
+{
+    if (record->sealed && !record->yielding &&
+        memcmp(record->sealed_root, change->root, HASH_BYTES) == 0 &&
+        position_equal(record->anchor, change->position) && record->ballot > change->ballot)
+        return CHANGE_ALREADY_MADE;
+    if (!record_is_led_by(record, &change->author) && !holds_highest_ballot(change, record))
+        return CHANGE_REFUSED;
+    set_seal(record, change->position, change->root);
+    record->yielding = false;
+    record->has_fallback = true;
+    record->fallback = change->fallback;
     return raise_ballot(change, record);
 }
 
@@ -94,8 +195,10 @@ static enum change_outcome salvage(const struct change *change, struct record *r
     record->lineage = change->lineage;
     record->salvages++;
     record->active = (struct configuration){0};
-    record->sealed = false;
-    return seal(change, record, true);
+    record->yielding = record->has_fallback = false;
+    record->departure_count = 0;
+    set_seal(record, change->position, change->root);
+    return raise_ballot(change, record);
 }
 
 /* Raises the ballot, so that a recovery that began under the old settings cannot activate. */
@@ -107,25 +210,25 @@ static enum change_outcome configure(const struct change *change, struct record 
         return CHANGE_REFUSED;
     record->faults = change->faults;
     record->durability = change->durability;
+    record->yielding = false;
     return raise_ballot(change, record);
 }
 
 enum change_outcome change_apply(const struct change *change, struct record *record)
 {
-    bool leads = record_is_led_by(record, &change->author);
     switch (change->kind) {
     case CHANGE_REGISTER:
         return register_ballot(change, record);
-    case CHANGE_REREGISTER:
-        return leads ? register_ballot(change, record) : CHANGE_REFUSED;
     case CHANGE_ACTIVATE:
         return activate(change, record);
+    case CHANGE_AMEND:
+        return amend(change, record);
     case CHANGE_ANCHOR:
         return anchor(change, record);
-    case CHANGE_SEAL_OWN:
-        return seal(change, record, leads);
-    case CHANGE_SEAL_CHOSEN:
-        return seal(change, record, holds_highest_ballot(change, record));
+    case CHANGE_DEPART:
+        return depart(change, record);
+    case CHANGE_SEAL:
+        return seal(change, record);
     case CHANGE_SALVAGE:
         return salvage(change, record);
     case CHANGE_CONFIGURE:

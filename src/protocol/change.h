@@ -6,16 +6,18 @@
 enum change_kind {
     /* R3: takes the ballot after the highest. */
     CHANGE_REGISTER,
-    /* R9: the same, by a live primary that will keep its own state. */
-    CHANGE_REREGISTER,
     /* R7: makes `configuration` the active one, starting at `position`. */
     CHANGE_ACTIVATE,
+    /* R9: a live primary changes its backups to those of `configuration`, in the same ballot. */
+    CHANGE_AMEND,
     /* R8: records that `position` is stable on f+1 disks. */
     CHANGE_ANCHOR,
-    /* R10: a live primary seals `root`. */
-    CHANGE_SEAL_OWN,
-    /* R10: whoever registered `ballot` seals the `root` that R4 chose. */
-    CHANGE_SEAL_CHOSEN,
+    /* R14: the backup `author`, last used in `ballot`, has ceased at `state`. If `unheard`, it does
+     * not hear from the primary either. */
+    CHANGE_DEPART,
+    /* R10: seals `root` at `position`, with `fallback`. The author is the live primary, or holds
+     * the highest ballot and chose that state by R4. */
+    CHANGE_SEAL,
     /* R11: seals `root` in a new `lineage`, above any ballot up to `ballot`. */
     CHANGE_SALVAGE,
     /* Sets `faults` and `durability`, while the volume is sealed. */
@@ -33,12 +35,15 @@ struct change {
     uint64_t lineage;
     uint32_t faults;
     enum durability durability;
+    struct position fallback;
+    struct state state;
+    bool unheard;
 };
 
 enum change_outcome {
     /* The record was changed, and must now be swapped in. */
     CHANGE_TO_SWAP,
-    /* The record already shows this change: an earlier try, of unknown outcome, went through. */
+    /* The record needs no change. An earlier try, of unknown outcome, may have gone through. */
     CHANGE_ALREADY_MADE,
     CHANGE_REFUSED,
 };
@@ -49,5 +54,5 @@ enum change_outcome change_apply(const struct change *change, struct record *rec
 struct record record_for_new_volume(uint64_t volume_blocks, uint32_t faults,
                                     enum durability durability, uint64_t lineage);
 
-/* R9's condition: the active configuration is this primary's own, and unsealed. */
+/* Whether the active configuration is this primary's own, and nobody has closed it for good. */
 bool record_is_led_by(const struct record *record, const struct identity *primary);

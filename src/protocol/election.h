@@ -12,6 +12,7 @@ struct vote {
     struct state state;
     /* A copy from this node met damage. */
     bool spoiled;
+    bool stopping;
 };
 
 /* Returns the vote to take the state from, preferring earlier ones among equals, or NO_SOURCE. A
@@ -19,6 +20,14 @@ struct vote {
 int election_choose(const struct record *record, const struct vote *votes, size_t count,
                     bool all_heard);
 
-/* How many members of the active configuration voted, and how many must. */
+/* Gives the lowest position that is proved to include every completed flush, if anything proves
+ * one: a seal's fallback, the anchor, or N-f members' promises and departures. */
+bool election_floor(const struct record *record, const struct vote *votes, size_t count,
+                    struct position *floor);
+
+/* As election_floor(), from the departures alone. */
+bool election_departures_suffice(const struct record *record, struct position *floor);
+
+/* How many members of the active configuration voted or departed, and how many must. */
 uint32_t election_promises(const struct record *record, const struct vote *votes, size_t count);
 uint32_t election_promises_needed(const struct record *record);

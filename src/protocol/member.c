@@ -17,14 +17,14 @@ bool member_promise(struct promise *promise, uint64_t ballot, const struct ident
 bool member_may_append(const struct promise *promise, const struct state *state, uint64_t ballot,
                        uint64_t first_index)
 {
-    return ballot == promise->ballot && state_follows(state, state->lineage, ballot) &&
+    return ballot == promise->ballot && !state->partial && state->position.ballot == ballot &&
            first_index == state->position.index + 1;
 }
 
 bool member_holds_offer(const struct state *state, const struct offer *offer, uint64_t ballot)
 {
     const struct state *origin = &offer->origin;
-    if (offer->rough)
+    if (offer->rough || !origin->settled)
         return false;
     if (state_has_root(state, origin->root))
         return true;

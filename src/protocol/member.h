@@ -18,6 +18,9 @@ struct offer {
     bool rough;
     /* Refuse the state at its first damaged page or block: a sound one may yet be found. */
     bool strict;
+    /* R16: the proposer may go on writing, and then sends its log between its answers. The origin
+     * says where that log begins, and need not have a root. */
+    bool fed;
 };
 
 /* Makes the promise, unless a higher one stands. A proposer may ask again for its own. */

@@ -14,6 +14,18 @@ size_t writes_with_data(const struct write *writes, size_t count)
     return blocks;
 }
 
+/* Traits follow the first release's fields, and are left out if there are none. */
+static void put_traits(struct writer *out, uint32_t traits)
+{
+    if (traits)
+        put_u32(out, traits);
+}
+
+static uint32_t get_traits(struct reader *in)
+{
+    return reader_is_done(in) ? 0 : get_u32(in);
+}
+
 static void put_state(struct writer *out, const struct state *state)
 {
     put_u64(out, state->lineage);
@@ -64,6 +76,9 @@ static void put_report(struct writer *out, const struct report *report)
         put_u64(out, report->links[i].lag_writes);
         put_text(out, report->links[i].problem);
     }
+    put_traits(out, report->traits);
+    if (report->traits)
+        put_bytes(out, report->disk_id, HASH_BYTES);
 }
 
 static void get_report(struct reader *in, struct report *report)
@@ -94,6 +109,10 @@ static void get_report(struct reader *in, struct report *report)
         report->links[i].lag_writes = get_u64(in);
         get_text(in, report->links[i].problem, REASON_BYTES);
     }
+    report->traits = get_traits(in);
+    memset(report->disk_id, 0, HASH_BYTES);
+    if (report->traits)
+        get_bytes(in, report->disk_id, HASH_BYTES);
 }
 
 static void put_offer(struct writer *out, const struct offer *offer)
@@ -103,6 +122,8 @@ static void put_offer(struct writer *out, const struct offer *offer)
     put_state(out, &offer->origin);
     put_u8(out, offer->rough);
     put_u8(out, offer->strict);
+    if (offer->fed)
+        put_u8(out, true);
 }
 
 static void get_offer(struct reader *in, struct offer *offer)
@@ -112,6 +133,7 @@ static void get_offer(struct reader *in, struct offer *offer)
     get_state(in, &offer->origin);
     offer->rough = get_bool(in);
     offer->strict = get_bool(in);
+    offer->fed = !reader_is_done(in) && get_bool(in);
 }
 
 static void put_list(struct writer *out, const struct write_list *list)
@@ -138,6 +160,7 @@ static void put_writes(struct writer *out, const struct writes_message *writes)
     put_u8(out, writes->sync);
     put_u8(out, writes->settle);
     put_list(out, &writes->list);
+    put_traits(out, writes->traits);
 }
 
 static void get_writes(struct reader *in, uint64_t volume_blocks, struct writes_message *writes)
@@ -148,6 +171,7 @@ static void get_writes(struct reader *in, uint64_t volume_blocks, struct writes_
     writes->sync = get_bool(in);
     writes->settle = get_bool(in);
     get_list(in, volume_blocks, &writes->list);
+    writes->traits = get_traits(in);
 }
 
 static void put_acknowledge(struct writer *out, const struct acknowledge_message *acknowledge)
@@ -163,6 +187,7 @@ static void put_acknowledge(struct writer *out, const struct acknowledge_message
         put_u64(out, acknowledge->wants.ranges[i].first_block);
         put_u64(out, acknowledge->wants.ranges[i].count);
     }
+    put_traits(out, acknowledge->traits);
 }
 
 static void get_acknowledge(struct reader *in, uint64_t volume_blocks,
@@ -182,6 +207,7 @@ static void get_acknowledge(struct reader *in, uint64_t volume_blocks,
         in->failed |= range->first_block >= volume_blocks ||
                       range->count > volume_blocks - range->first_block;
     }
+    acknowledge->traits = get_traits(in);
 }
 
 static void put_get(struct writer *out, const struct get_message *get)
@@ -220,7 +246,8 @@ void message_encode(const struct message *message, struct writer *out)
         put_report(out, &message->report);
         break;
     case MESSAGE_PROMISE:
-        put_bytes(out, message->proposer.bytes, IDENTITY_BYTES);
+        put_bytes(out, message->promise.proposer.bytes, IDENTITY_BYTES);
+        put_traits(out, message->promise.traits);
         break;
     case MESSAGE_INSTALL:
         put_offer(out, &message->offer);
@@ -243,9 +270,18 @@ void message_encode(const struct message *message, struct writer *out)
         put_state(out, &message->blocks.state);
         put_list(out, &message->blocks.list);
         break;
+    case MESSAGE_FIND_PAGE:
+        put_u32(out, message->find.level);
+        put_u64(out, message->find.index);
+        put_bytes(out, message->find.hash, HASH_BYTES);
+        break;
+    case MESSAGE_MARK:
+        put_bytes(out, message->mark, HASH_BYTES);
+        break;
     case MESSAGE_QUERY:
     case MESSAGE_SETTLE:
     case MESSAGE_SCRUB:
+    case MESSAGE_RELEASE:
         break;
     }
 }
@@ -261,7 +297,8 @@ static void get_body(struct reader *in, uint64_t volume_blocks, struct message *
         get_report(in, &message->report);
         break;
     case MESSAGE_PROMISE:
-        get_bytes(in, message->proposer.bytes, IDENTITY_BYTES);
+        get_bytes(in, message->promise.proposer.bytes, IDENTITY_BYTES);
+        message->promise.traits = get_traits(in);
         break;
     case MESSAGE_INSTALL:
         get_offer(in, &message->offer);
@@ -286,9 +323,18 @@ static void get_body(struct reader *in, uint64_t volume_blocks, struct message *
         get_state(in, &message->blocks.state);
         get_list(in, volume_blocks, &message->blocks.list);
         break;
+    case MESSAGE_FIND_PAGE:
+        message->find.level = get_u32(in);
+        message->find.index = get_u64(in);
+        get_bytes(in, message->find.hash, HASH_BYTES);
+        break;
+    case MESSAGE_MARK:
+        get_bytes(in, message->mark, HASH_BYTES);
+        break;
     case MESSAGE_QUERY:
     case MESSAGE_SETTLE:
     case MESSAGE_SCRUB:
+    case MESSAGE_RELEASE:
         break;
     }
 }
@@ -303,7 +349,7 @@ int message_decode(struct message *message, const uint8_t *bytes, size_t size,
     message->ballot = get_u64(&in);
     if (in.failed || version != WIRE_VERSION)
         return fail(-EPROTO, "the peer speaks wire version %u, not %u", version, WIRE_VERSION);
-    if (type < MESSAGE_FAILURE || type > MESSAGE_SCRUB)
+    if (type < MESSAGE_FAILURE || type > MESSAGE_TYPE_LAST)
         return fail(-ENOSYS, "unknown message type %u", type);
     message->type = (enum message_type)type;
     get_body(&in, volume_blocks, message);

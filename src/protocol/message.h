@@ -3,7 +3,7 @@
 
 #include "crypto/entry.h"
 #include "protocol/member.h"
-#include "protocol/quorum.h"
+#include "protocol/record.h"
 
 #define MESSAGE_WRITES_MAX 256u
 #define MESSAGE_PAGES_MAX 128u
@@ -24,6 +24,27 @@ enum message_type {
     MESSAGE_GET_BLOCKS,
     MESSAGE_BLOCKS,
     MESSAGE_SCRUB,
+    MESSAGE_RELEASE,
+    MESSAGE_FIND_PAGE,
+    MESSAGE_MARK,
+    MESSAGE_TYPE_LAST = MESSAGE_MARK,
+};
+
+/* What a node says of itself in a REPORT, ACKNOWLEDGE, PROMISE or WRITES. The first release sends
+ * none of these. */
+enum trait {
+    /* It knows departures, fed copies, and the messages from RELEASE to MARK. */
+    TRAIT_DEPARTS = 1,
+    /* A stopping backup will never acknowledge another flush, and its state is final. */
+    TRAIT_CEASED = 2,
+    /* A backup knows that the record does not need it. */
+    TRAIT_RELEASED = 4,
+    /* A backup's disk is failing. */
+    TRAIT_FAILING = 8,
+    /* A flush on the primary would not finish now. A backup repeats what the primary told it. */
+    TRAIT_STALLED = 16,
+    /* A proposer's volume is anchored, and so can start without any backup's word. */
+    TRAIT_ANCHORED = 32,
 };
 
 enum standing {
@@ -81,6 +102,9 @@ struct report {
     char problem[REASON_BYTES];
     uint32_t link_count;
     struct link_report links[BACKUPS_MAX];
+    uint32_t traits;
+    /* From its disk's header, and so the same on a clone. Zeros if it does not say. */
+    uint8_t disk_id[HASH_BYTES];
 };
 
 /* `data` holds the ciphertext of those writes that have any, packed in order. */
@@ -117,6 +141,16 @@ struct writes_message {
     bool sync;
     bool settle;
     struct write_list list;
+    uint32_t traits;
+};
+
+struct acknowledgement {
+    /* Gap-free prefixes: in the backup's memory, and safe on its disk. */
+    uint64_t received;
+    uint64_t stable;
+    /* Each flush draws the next ticket. A backup echoes the last that it saw, which shows that it
+     * answered after that flush began. */
+    uint64_t ticket;
 };
 
 struct acknowledge_message {
@@ -124,6 +158,19 @@ struct acknowledge_message {
     struct state state;
     bool stopping;
     struct wants wants;
+    uint32_t traits;
+};
+
+struct promise_message {
+    struct identity proposer;
+    uint32_t traits;
+};
+
+/* Asks for the page with this hash, of whatever age. The answer is PAGES, with it or with none. */
+struct find_message {
+    uint32_t level;
+    uint64_t index;
+    uint8_t hash[HASH_BYTES];
 };
 
 /* GET_PAGES names pages of one level, and GET_BLOCKS names blocks. */
@@ -152,13 +199,16 @@ struct message {
     union {
         struct failure_message failure;
         struct report report;
-        struct identity proposer;
+        struct promise_message promise;
         struct offer offer;
         struct writes_message writes;
         struct acknowledge_message acknowledge;
         struct get_message get;
         struct pages_message pages;
         struct blocks_message blocks;
+        struct find_message find;
+        /* In a request, what to write on the disk. In the answer, what was there. */
+        uint8_t mark[HASH_BYTES];
     };
 };
 

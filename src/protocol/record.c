@@ -8,6 +8,42 @@
 
 const char *const durability_names[DURABILITY_COUNT] = {"replicas", "disk", "anchored"};
 
+/* These fields only add ways to start. A program that does not know them ignores them, and drops
+ * them when it writes, so they need no feature bit. */
+static void put_stop_fields(struct writer *out, const struct record *record)
+{
+    if (!record->yielding && !record->has_fallback && record->departure_count == 0)
+        return;
+    put_u8(out, record->yielding);
+    put_u8(out, record->has_fallback);
+    put_position(out, record->fallback);
+    put_u32(out, record->departure_count);
+    for (uint32_t i = 0; i < record->departure_count; i++) {
+        const struct departure *departure = &record->departures[i];
+        put_bytes(out, departure->identity.bytes, IDENTITY_BYTES);
+        put_position(out, departure->position);
+        put_u8(out, departure->has_root);
+        put_bytes(out, departure->root, HASH_BYTES);
+    }
+}
+
+static void get_stop_fields(struct reader *in, struct record *record)
+{
+    if (reader_is_done(in))
+        return;
+    record->yielding = get_bool(in);
+    record->has_fallback = get_bool(in);
+    record->fallback = get_position(in);
+    record->departure_count = get_count(in, DEPARTURES_MAX);
+    for (uint32_t i = 0; i < record->departure_count; i++) {
+        struct departure *departure = &record->departures[i];
+        get_bytes(in, departure->identity.bytes, IDENTITY_BYTES);
+        departure->position = get_position(in);
+        departure->has_root = get_bool(in);
+        get_bytes(in, departure->root, HASH_BYTES);
+    }
+}
+
 size_t record_encode(const struct record *record, const struct keyring *keys,
                      const uint8_t pin[HASH_BYTES], uint64_t version,
                      uint8_t bytes[RECORD_BYTES_MAX])
@@ -33,6 +69,7 @@ size_t record_encode(const struct record *record, const struct keyring *keys,
         put_bytes(&out, record->active.backups[i].identity.bytes, IDENTITY_BYTES);
         put_text(&out, record->active.backups[i].address);
     }
+    put_stop_fields(&out, record);
     put_space(&out, HASH_BYTES);
     mac_seal(keys->record, pin, bytes, out.used);
     return out.used;
@@ -70,6 +107,7 @@ int record_decode(struct record *record, const struct keyring *keys, const uint8
         get_bytes(&in, record->active.backups[i].identity.bytes, IDENTITY_BYTES);
         get_text(&in, record->active.backups[i].address, ADDRESS_BYTES);
     }
+    get_stop_fields(&in, record);
     if (in.failed || durability >= DURABILITY_COUNT)
         return fail(-EBADMSG, "the record is malformed");
     record->durability = (enum durability)durability;
@@ -82,4 +120,21 @@ int configuration_find(const struct configuration *configuration, const struct i
         if (identity_equal(&configuration->backups[i].identity, backup))
             return (int)i;
     return -1;
+}
+
+const struct departure *record_departure(const struct record *record, const struct identity *backup)
+{
+    for (uint32_t i = 0; i < record->departure_count; i++)
+        if (identity_equal(&record->departures[i].identity, backup))
+            return &record->departures[i];
+    return NULL;
+}
+
+bool configuration_same_backups(const struct configuration *a, const struct configuration *b)
+{
+    for (uint32_t i = 0; i < a->backup_count; i++)
+        if (!identity_equal(&a->backups[i].identity, &b->backups[i].identity) ||
+            strcmp(a->backups[i].address, b->backups[i].address) != 0)
+            return false;
+    return a->backup_count == b->backup_count;
 }

@@ -5,6 +5,7 @@
 #include "protocol/state.h"
 
 #define RECORD_BYTES_MAX ((size_t)4096)
+#define DEPARTURES_MAX (2 * BACKUPS_MAX)
 
 enum durability {
     DURABILITY_REPLICAS,
@@ -27,6 +28,16 @@ struct configuration {
     struct configured_backup backups[BACKUPS_MAX];
 };
 
+/* R14: a backup that stopped on purpose, and will never acknowledge another flush. It stands for
+ * that backup's promise, to any ballot. */
+struct departure {
+    struct identity identity;
+    struct position position;
+    /* Whether it had checkpointed a whole state there, and that state's root. */
+    bool has_root;
+    uint8_t root[HASH_BYTES];
+};
+
 struct record {
     uint64_t volume_blocks;
     uint32_t faults;
@@ -41,6 +52,14 @@ struct record {
     struct position anchor;
     bool sealed;
     uint8_t sealed_root[HASH_BYTES];
+    /* R15: departures set the seal, with no ballot. The primary may yet be alive, and lift it. */
+    bool yielding;
+    /* R14: while it is sealed, every whole state at or past `fallback` has all flushed writes. */
+    bool has_fallback;
+    struct position fallback;
+    /* The oldest comes first. */
+    uint32_t departure_count;
+    struct departure departures[DEPARTURES_MAX];
 };
 
 /* The MAC binds the bytes to the register's `version` and to the matchmaker's `pin`. Returns the
@@ -55,3 +74,10 @@ int record_decode(struct record *record, const struct keyring *keys, const uint8
 
 /* The place of a backup in the configuration, or -1. */
 int configuration_find(const struct configuration *configuration, const struct identity *backup);
+
+/* Whether both list the same processes, at the same addresses, in the same order. */
+bool configuration_same_backups(const struct configuration *a, const struct configuration *b);
+
+/* The backup's departure, or NULL. */
+const struct departure *record_departure(const struct record *record,
+                                         const struct identity *backup);

@@ -48,3 +48,9 @@ static inline bool state_follows(const struct state *state, uint64_t lineage, ui
     return state->live && !state->partial && state->lineage == lineage &&
            state->position.ballot == ballot;
 }
+
+/* Whether the state is all the writes up to a position, at or past `floor`. */
+static inline bool state_reaches(const struct state *state, uint64_t lineage, struct position floor)
+{
+    return !state->partial && state->lineage == lineage && !position_before(state->position, floor);
+}

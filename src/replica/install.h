@@ -1,21 +1,31 @@
-/* The taking side of a copy: makes this node's state the peer's, by comparing trees from the root
+/* The taking side of a copy: makes this node's state the donor's, by comparing trees from the root
  * and moving only what differs. */
 #pragma once
 
-#include "cluster/peer.h"
 #include "replica/replica.h"
 
+/* The giving side, as the taker sees it. */
+struct donor {
+    /* Sends a GET_PAGES or GET_BLOCKS. */
+    int (*ask)(void *context, enum message_type type, const struct get_message *get);
+    /* Gives the answer to that question, or a WRITES that comes before it. */
+    int (*hear)(void *context, enum message_type type, const struct get_message *get,
+                struct message *message);
+    void *context;
+};
+
 struct install_request {
-    struct peer *source;
+    struct donor donor;
     uint64_t ballot;
     struct offer offer;
-
-    /* Grows by the blocks that crossed the network. */
+    /* Whatever cancels it cancels each wait for the disk. */
+    const struct patience *caller;
+    /* Guarded by the replica's lock. Grows by the blocks that are fetched. */
     uint64_t *copied_blocks;
 };
 
-/* Unless the offer is rough, leaves the replica live and checkpointed at the offer's index, in
- * `ballot`. Nobody else may append meanwhile. A difference that fits in the log is fetched whole
- * before anything changes, so losing the source then leaves the old state intact. A strict offer of
- * a damaged state fails with -EBADMSG. */
+/* Leaves the replica live and checkpointed in `ballot`, at the offer's index or at the last write
+ * that it was fed. If the offer is rough, or its feed breaks off, the replica only gets closer.
+ * Nobody else may append meanwhile. Fails with -EBADMSG if the offer is strict and its state
+ * damaged, or if that state has lost what this disk holds (R13). */
 int install_state(struct replica *replica, const struct install_request *request);

@@ -14,6 +14,8 @@ int log_init(struct log *log, uint32_t slots, uint64_t index)
         .older = memory_new(slots * sizeof *log->older),
         .tail = index,
         .head = index,
+        .start = index,
+        .passed = index,
     };
     return log->backlog.data ? 0 : -ENOMEM;
 }
@@ -30,7 +32,7 @@ void log_restart(struct log *log, uint64_t index)
 {
     memset(log->buckets, 0, log->backlog.slots * sizeof *log->buckets);
     log->spanning = 0;
-    log->tail = log->head = index;
+    log->tail = log->head = log->start = log->passed = index;
 }
 
 static uint64_t *bucket_of(const struct log *log, uint64_t block)
@@ -82,4 +84,19 @@ uint64_t log_find(const struct log *log, uint64_t block)
             return index;
     }
     return single > log->tail ? single : 0;
+}
+
+void log_list(const struct log *log, uint64_t first_index, struct write_list *list, uint8_t *packed,
+              bool may_borrow)
+{
+    for (uint32_t i = 0; i < list->count; i++)
+        list->writes[i] = *log_write(log, first_index + i);
+    list->data = log_data(log, first_index);
+    if (may_borrow && writes_with_data(list->writes, list->count) == list->count &&
+        log_data(log, first_index + list->count - 1) >= list->data)
+        return;
+    list->data = packed;
+    for (uint32_t i = 0; i < list->count; i++)
+        if (entry_has_data(&list->writes[i].entry))
+            packed = mempcpy(packed, log_data(log, first_index + i), BLOCK_BYTES);
 }

@@ -21,6 +21,10 @@ struct job {
     uint32_t levels;
     bool sound;
     uint64_t losses;
+    /* Gets the root at the job's last write, for a probe. */
+    uint8_t *root;
+    /* For a job that leaves the store alone, and so does not recover it first. */
+    uint8_t *mark_bytes;
 };
 
 /* Lock held, and the store idle. */
@@ -94,11 +98,18 @@ struct state replica_state(struct replica *replica)
 void replica_retain(struct replica *replica, uint64_t index)
 {
     replica->retained = index;
-    uint64_t tail = min_u64(index, replica->marks.stable);
-    if (tail > replica->log.tail) {
-        replica->log.tail = tail;
+    struct log *log = &replica->log;
+    uint64_t tail = max_u64(min_u64(index, replica->marks.stable), log_oldest(log));
+    if (tail > log->tail)
         cond_wake(&replica->room);
-    }
+    log->tail = tail;
+    log->passed = max_u64(log->passed, tail);
+}
+
+void replica_hold_writers(struct replica *replica, uint64_t until_ms)
+{
+    replica->held_until_ms = until_ms;
+    cond_wake(&replica->room);
 }
 
 void replica_watch(struct replica *replica, struct watch *watch, uint64_t first_block,
@@ -140,14 +151,32 @@ static void append_one(struct replica *replica, struct write write, const uint8_
         replica->state.position.index = replica->log.head;
 }
 
+static bool is_held(struct replica *replica)
+{
+    if (replica->held_until_ms != 0 && clock_ms() >= replica->held_until_ms)
+        replica->held_until_ms = 0;
+    return replica->held_until_ms != 0;
+}
+
+static int await_store(struct replica *replica, struct cond *cond, struct patience *patience)
+{
+    if (replica->busy && !replica->problem[0])
+        patience_note_progress(patience);
+    return patience_wait(patience, cond, &replica->lock);
+}
+
 static int await_room(struct replica *replica, struct patience *patience)
 {
-    while (!replica->closed && (replica->frozen || log_room(&replica->log) == 0)) {
+    while (!replica->closed && (is_held(replica) || log_room(&replica->log) == 0)) {
         cond_wake(&replica->work);
         cond_wake(&replica->sendable);
-        int rc = patience_wait(patience, &replica->room, &replica->lock);
+        replica->waiting_writers++;
+        int rc = await_store(replica, &replica->room, patience);
+        replica->waiting_writers--;
         if (rc < 0)
-            return fail(rc, "gave up waiting for room in the log");
+            return fail(rc, "%s",
+                        replica->problem[0] ? replica->problem
+                                            : "gave up waiting for room in the log");
     }
     return replica->closed ? fail(-EIO, "the volume takes no more writes") : 0;
 }
@@ -215,10 +244,14 @@ static int try_job(struct replica *replica, const struct job *job)
     bool send = replica->send_with_sync;
     replica->send_with_sync = false;
     replica->busy = true;
+    replica->used |= !job->mark_bytes;
+    /* No backup has been sent a later write yet, so each can still stop at this one. */
+    if (job->root)
+        replica->probe = (struct probe){replica->probe.number + 1, head};
     mutex_unlock(&replica->lock);
-    if (send)
+    if (send || job->root)
         cond_wake(&replica->sendable);
-    int rc = store_recover(replica->store);
+    int rc = job->mark_bytes ? 0 : store_recover(replica->store);
     if (rc == 0)
         rc = job->run(replica, job, head);
     mutex_lock(&replica->lock);
@@ -231,6 +264,11 @@ static int try_job(struct replica *replica, const struct job *job)
         replica->state.live = !now.partial;
     }
     publish(replica);
+    if (job->root && rc == 0) {
+        replica->probe.known = true;
+        replica->probe.damaged = replica->state.damaged;
+        memcpy(replica->probe.root, job->root, HASH_BYTES);
+    }
     note_outcome(replica, rc);
     replica->busy = false;
     cond_wake(&replica->progress);
@@ -250,7 +288,7 @@ static int run_job(struct replica *replica, const struct job *job, struct patien
         if (!replica->busy && (!replica->problem[0] || clock_ms() >= replica->retry_ms)) {
             if ((rc = try_job(replica, job)) >= 0 || rc == -EMEDIUMTYPE)
                 break;
-        } else if ((rc = patience_wait(patience, &replica->progress, &replica->lock)) < 0) {
+        } else if ((rc = await_store(replica, &replica->progress, patience)) < 0) {
             error_set("%s",
                       replica->problem[0] ? replica->problem : "gave up waiting for the disk");
             break;
@@ -302,6 +340,30 @@ int replica_settle(struct replica *replica, struct patience *patience)
 int replica_relabel(struct replica *replica, const struct label *label, struct patience *patience)
 {
     return run_job(replica, &(struct job){.run = checkpoint, .label = label}, patience);
+}
+
+static int take_root(struct replica *replica, const struct job *job, uint64_t head)
+{
+    int rc = store_advance(replica->store, &replica->log.backlog, head, GOAL_APPLIED);
+    tree_root(replica->tree, job->root);
+    return rc;
+}
+
+int replica_probe(struct replica *replica, struct patience *patience)
+{
+    uint8_t root[HASH_BYTES];
+    return run_job(replica, &(struct job){.run = take_root, .root = root}, patience);
+}
+
+static int swap_mark(struct replica *replica, const struct job *job, uint64_t head)
+{
+    (void)head;
+    return store_swap_mark(replica->store, job->mark_bytes);
+}
+
+int replica_swap_mark(struct replica *replica, uint8_t mark[HASH_BYTES], struct patience *patience)
+{
+    return run_job(replica, &(struct job){.run = swap_mark, .mark_bytes = mark}, patience);
 }
 
 static int mend_pages(struct replica *replica, const struct job *job, uint64_t head)

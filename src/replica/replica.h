@@ -4,7 +4,7 @@
 
 #include "base/error.h"
 #include "config/config.h"
-#include "protocol/message.h"
+#include "protocol/roll.h"
 #include "replica/log.h"
 
 /* Notices writes to a range of blocks, for those who read it in order to write it back. */
@@ -31,9 +31,11 @@ struct replica {
     uint64_t retained;
     /* A flush has begun since the last write. */
     bool flushed;
-    /* Writers wait while it is frozen, and fail once it is closed. */
-    bool frozen;
+    /* Writers wait until this time, which is 0 unless they are being held. They fail once it is
+     * closed. */
+    uint64_t held_until_ms;
     bool closed;
+    uint32_t waiting_writers;
     struct cond room;
     /* Woken when `send_batch` more writes are ready, and by whoever wants them sent sooner. */
     struct cond sendable;
@@ -49,6 +51,11 @@ struct replica {
     char problem[REASON_BYTES];
     uint64_t retry_ms;
     uint64_t failures;
+    /* Whether the store has been given any work that writes. */
+    bool used;
+    struct probe probe;
+    /* Blocks that other nodes have asked for. Needs no lock. */
+    _Atomic uint64_t given_blocks;
 
     struct thread *thread;
     struct cond work;
@@ -73,14 +80,19 @@ void replica_watch(struct replica *replica, struct watch *watch, uint64_t first_
                    uint64_t count);
 void replica_unwatch(struct replica *replica, struct watch *watch);
 
-/* Lock held. Lets go of the writes up to `index`, once the store has them too. */
+/* Lock held. Lets go of the writes up to `index`, once the store has them too, and takes back any
+ * later ones that the log still has. */
 void replica_retain(struct replica *replica, uint64_t index);
+
+/* Lock held. Has writers wait until `until_ms`, or with 0 lets them go on. */
+void replica_hold_writers(struct replica *replica, uint64_t until_ms);
 
 /* Lock held. Wakes the senders if a flush has left that for later. */
 void replica_send_now(struct replica *replica);
 
 /* The functions below use the store. The caller does the work if nobody else is at it, and while
- * the disk fails it keeps trying for as long as it has patience. */
+ * the disk fails it keeps trying for as long as it has patience. A disk that is only slow counts as
+ * progress. */
 
 int replica_reach(struct replica *replica, enum store_goal goal, uint64_t index,
                   struct patience *patience);
@@ -90,6 +102,12 @@ int replica_settle(struct replica *replica, struct patience *patience);
 
 /* Checkpoints under a new label. Nobody may append meanwhile. A whole state becomes live. */
 int replica_relabel(struct replica *replica, const struct label *label, struct patience *patience);
+
+/* Makes `probe` the root at the last write so far, while writes go on. */
+int replica_probe(struct replica *replica, struct patience *patience);
+
+/* Exchanges `mark` with the one in the disk's reserved block, and writes nothing else. */
+int replica_swap_mark(struct replica *replica, uint8_t mark[HASH_BYTES], struct patience *patience);
 
 /* For the scrub. Returns how many pages were rewritten; see store_mend_pages(). */
 int replica_mend_pages(struct replica *replica, uint64_t block, uint32_t levels,

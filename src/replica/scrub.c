@@ -256,6 +256,9 @@ static void run_pass(struct scrub *scrub, uint64_t losses)
     struct patience patience = patience_until(&scrub->stopping, DISK_WAIT_MS);
     if (rc == 0)
         rc = replica_conclude_scrub(replica, pass.unrepaired_blocks == 0, losses, &patience);
+    patience = patience_until(&scrub->stopping, HEAL_WAIT_MS);
+    if (rc == 0 && scrub->compare)
+        scrub->compare(scrub->context, &patience);
     if (!scrub->stopping)
         announce(&pass);
 
@@ -274,13 +277,14 @@ static void scrub_main(void *argument)
 {
     struct scrub *scrub = argument;
     struct replica *replica = scrub->replica;
-    uint64_t seen_losses = 0;
+    uint64_t seen_damage = 0;
     mutex_lock(&replica->lock);
     while (!scrub->stopping) {
         uint64_t losses = tree_losses(replica->tree);
-        bool due = losses != seen_losses || (scrub->bytes_per_s && clock_ms() >= scrub->due_ms);
+        uint64_t damage = losses + tree_rescues(replica->tree);
+        bool due = damage != seen_damage || (scrub->bytes_per_s && clock_ms() >= scrub->due_ms);
         if (!replica->state.partial && (scrub->commanded || (due && replica->state.live))) {
-            seen_losses = losses;
+            seen_damage = damage;
             run_pass(scrub, losses);
             if (scrub->commanded)
                 continue;

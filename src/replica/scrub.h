@@ -7,6 +7,9 @@
  */
 typedef int scrub_healer(void *context, const struct wants *wants, struct patience *patience);
 
+/* R12: compares this node's root with the others', and waits while a difference is mended. */
+typedef void scrub_comparer(void *context, struct patience *patience);
+
 /* Guarded by the replica's lock. */
 struct scrub {
     struct replica *replica;
@@ -21,6 +24,8 @@ struct scrub {
     struct cond wake;
     atomic_bool stopping;
     struct thread *thread;
+    /* Optional. It is called at the end of each pass. */
+    scrub_comparer *compare;
 };
 
 void scrub_init(struct scrub *scrub, struct replica *replica, uint64_t bytes_per_s,

@@ -2,20 +2,18 @@
 
 #include <errno.h>
 
-/* R12: what was read after a later write would be taken under an earlier position. */
-static int send_unless_overtaken(const struct source *source, struct peer *peer,
-                                 const struct message *answer)
+#include "base/memory.h"
+
+#define SCRATCH_BYTES (MESSAGE_WRITES_MAX * BLOCK_BYTES)
+
+void scratch_release(struct scratch *scratch)
 {
-    if (source->offered &&
-        replica_state(source->replica).position.index != source->offered->position.index)
-        return fail(-ESTALE, "later writes overtook its copy");
-    return peer_send(peer, answer);
+    memory_unmap(scratch->data, SCRATCH_BYTES);
+    chunk_free(scratch->chunk);
 }
 
-static int answer_pages(const struct source *source, struct peer *peer,
-                        const struct get_message *get, struct message *answer, uint8_t *data)
+static int read_pages(const struct replica *replica, const struct get_message *get, uint8_t *data)
 {
-    const struct replica *replica = source->replica;
     for (uint32_t i = 0; i < get->count; i++) {
         struct page_id id = {get->level, get->numbers[i]};
         if (id.level >= TREE_LEVELS || id.index >= layout_page_count(&replica->layout, id.level))
@@ -24,9 +22,7 @@ static int answer_pages(const struct source *source, struct peer *peer,
         if (rc < 0)
             return rc;
     }
-    answer->type = MESSAGE_PAGES;
-    answer->pages = (struct pages_message){get->count, data};
-    return send_unless_overtaken(source, peer, answer);
+    return 0;
 }
 
 /* A damaged block is sent as it is. Whoever asked verifies every block anyway. */
@@ -52,13 +48,13 @@ static void read_blocks(const struct source *source, const struct get_message *g
     }
 }
 
-static int answer_blocks(const struct source *source, struct peer *peer,
-                         const struct get_message *get, struct message *answer, uint8_t *data)
+static void answer_blocks(const struct source *source, const struct scratch *scratch,
+                          const struct get_message *get, struct blocks_message *answer)
 {
     struct replica *replica = source->replica;
-    struct write_list *list = &answer->blocks.list;
+    struct write_list *list = &answer->list;
     struct state before = replica_state(replica);
-    read_blocks(source, get, list, peer->chunk, data);
+    read_blocks(source, get, list, scratch->chunk, scratch->data);
     uint64_t next = get->numbers[get->count - 1] + 1;
     if (get->with_zero_run && next < replica->layout.volume_blocks) {
         struct run run = replica_extent(replica, next, replica->layout.volume_blocks - next);
@@ -67,35 +63,32 @@ static int answer_blocks(const struct source *source, struct peer *peer,
     }
     /* The state vouches for the entries, so it must have held all the while. */
     struct state after = replica_state(replica);
-    before.live &= state_follows(&after, before.lineage, before.position.ballot);
-    answer->type = MESSAGE_BLOCKS;
-    answer->blocks.state = before;
-    return send_unless_overtaken(source, peer, answer);
+    before.partial |= after.partial || after.lineage != before.lineage ||
+                      after.position.ballot != before.position.ballot;
+    answer->state = before;
 }
 
-int source_answer(void *context, struct peer *peer, const struct message *request)
+int source_answer(const struct source *source, struct scratch *scratch,
+                  const struct message *request, struct message *answer)
 {
-    struct message answer = {.ballot = request->ballot};
-    const struct source *source = context;
-    peer_need_scratch(peer, source->replica->keys);
-    return request->type == MESSAGE_GET_PAGES
-               ? answer_pages(source, peer, &request->get, &answer, peer->scratch)
-               : answer_blocks(source, peer, &request->get, &answer, peer->scratch);
-}
-
-int source_offer(struct peer *peer, uint64_t ballot, const struct offer *offer,
-                 request_handler *answer, void *context, struct report *report)
-{
-    struct message message = {.type = MESSAGE_INSTALL, .ballot = ballot, .offer = *offer};
-    int rc = peer_send(peer, &message);
-    while (rc == 0 && (rc = peer_receive(peer, &message, SLOW_REPLY_MS)) == 0) {
-        if (message.type == MESSAGE_REPORT) {
-            *report = message.report;
-            break;
-        }
-        if (message.type != MESSAGE_GET_PAGES && message.type != MESSAGE_GET_BLOCKS)
-            return fail(-EPROTO, "got a message of type %u during a copy", message.type);
-        rc = answer(context, peer, &message);
+    struct replica *replica = source->replica;
+    if (!scratch->data)
+        *scratch = (struct scratch){memory_buffer(SCRATCH_BYTES), chunk_new(replica->keys)};
+    answer->ballot = request->ballot;
+    if (request->type == MESSAGE_GET_BLOCKS) {
+        answer->type = MESSAGE_BLOCKS;
+        replica->given_blocks += request->get.count;
+        answer_blocks(source, scratch, &request->get, &answer->blocks);
+        return 0;
     }
-    return rc;
+    answer->type = MESSAGE_PAGES;
+    answer->pages.data = scratch->data;
+    if (request->type == MESSAGE_GET_PAGES) {
+        answer->pages.count = request->get.count;
+        return read_pages(replica, &request->get, scratch->data);
+    }
+    const struct find_message *find = &request->find;
+    answer->pages.count = tree_find_page(replica->tree, (struct page_id){find->level, find->index},
+                                         find->hash, scratch->data);
+    return 0;
 }

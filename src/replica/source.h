@@ -1,7 +1,7 @@
-/* The giving side of a copy: answers requests for tree pages and blocks. */
+/* The giving side of a copy or a repair: makes the answers to requests for tree pages and blocks.
+ */
 #pragma once
 
-#include "cluster/peer.h"
 #include "replica/chunk.h"
 
 struct source {
@@ -9,16 +9,17 @@ struct source {
     /* Optional: gets a chunk's damaged blocks from elsewhere. */
     void (*borrow)(void *context, struct chunk *chunk);
     void *context;
-    /* Optional: the state that was offered. Nothing is given out once a write has followed it. */
-    const struct state *offered;
 };
 
-typedef int request_handler(void *context, struct peer *peer, const struct message *request);
+/* Memory for answers, which is kept because fresh memory for each would cost more than the rest.
+ * It starts zeroed, and is filled in on first use. */
+struct scratch {
+    uint8_t *data;
+    struct chunk *chunk;
+};
 
-/* A request_handler for GET_PAGES and GET_BLOCKS, whose context is a struct source. */
-int source_answer(void *context, struct peer *peer, const struct message *request);
+void scratch_release(struct scratch *scratch);
 
-/* Asks a backup that has promised `ballot` to take on a state, passes its requests to `answer`,
- * and gives its report at the end. */
-int source_offer(struct peer *peer, uint64_t ballot, const struct offer *offer,
-                 request_handler *answer, void *context, struct report *report);
+/* Answers a GET_PAGES, GET_BLOCKS or FIND_PAGE. The answer points into `scratch`. */
+int source_answer(const struct source *source, struct scratch *scratch,
+                  const struct message *request, struct message *answer);

@@ -1,6 +1,6 @@
 /* Where everything lies on a disk, in blocks:
  *
- *   header | checkpoint x 2 | reserved | journal | group | group | ... | header
+ *   header | checkpoint x 2 | mark | reserved | journal | group | group | ... | header
  *
  * A group is the tree pages of 64 MiB of data, then that data. No place depends on the volume's
  * size, so a volume can grow by appending groups. */
@@ -14,6 +14,7 @@
 #define VOLUME_BLOCKS_MAX (UINT64_C(1) << (TREE_LEVELS * TREE_FANOUT_BITS))
 
 #define CHECKPOINT_BLOCK UINT64_C(1)
+#define MARK_BLOCK UINT64_C(3)
 #define JOURNAL_BLOCK UINT64_C(16)
 #define JOURNAL_BLOCKS_MIN 32u
 #define JOURNAL_BLOCKS_MAX (1u << 18)

@@ -368,3 +368,17 @@ int store_mend_pages(struct store *store, uint64_t block, uint32_t levels)
     }
     return rc < 0 ? rc : mended;
 }
+
+int store_swap_mark(struct store *store, uint8_t mark[HASH_BYTES])
+{
+    _Alignas(BLOCK_BYTES) uint8_t found[BLOCK_BYTES];
+    _Alignas(BLOCK_BYTES) uint8_t fresh[BLOCK_BYTES] = {0};
+    memcpy(fresh, mark, HASH_BYTES);
+    disk_forget(store->disk, MARK_BLOCK);
+    if (disk_read_at(store->disk, MARK_BLOCK, 1, found) < 0)
+        memset(found, 0, HASH_BYTES);
+    int rc = disk_write_at(store->disk, MARK_BLOCK, 1, fresh);
+    if (rc == 0 && (rc = sync_disk(store)) == 0)
+        memcpy(mark, found, HASH_BYTES);
+    return rc;
+}

@@ -71,3 +71,6 @@ int store_mend_pages(struct store *store, uint64_t block, uint32_t levels);
 
 /* Rewrites damaged copies of the header, and returns how many. */
 int store_mend_header(struct store *store);
+
+/* Exchanges `mark` with the one on the disk, past any cache. It needs no store_recover(). */
+int store_swap_mark(struct store *store, uint8_t mark[HASH_BYTES]);

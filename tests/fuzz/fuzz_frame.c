@@ -20,7 +20,7 @@ void make_seeds(void)
 {
     static const uint8_t data[BLOCK_BYTES];
     const struct write_list list = {2, {{1, 1, false, {{1}}}, {2, 9}}, data};
-    for (enum message_type type = MESSAGE_FAILURE; type <= MESSAGE_SCRUB; type++) {
+    for (enum message_type type = MESSAGE_FAILURE; type <= MESSAGE_TYPE_LAST; type++) {
         struct message message = {.type = type};
         if (type == MESSAGE_WRITES)
             message.writes = (struct writes_message){.list = list};
@@ -29,7 +29,7 @@ void make_seeds(void)
         if (type == MESSAGE_GET_PAGES || type == MESSAGE_GET_BLOCKS)
             message.get.count = 2;
         if (type == MESSAGE_REPORT)
-            message.report = (struct report){.problem = "why", .link_count = 1};
+            message.report = (struct report){.problem = "why", .link_count = 1, .traits = 1};
         struct writer out = {.bytes = encoded, .size = sizeof encoded};
         message_encode(&message, &out);
         add_seed(encoded, out.used);

@@ -21,5 +21,6 @@ void make_seeds(void)
     uint8_t bytes[RECORD_BYTES_MAX];
     struct record record = record_for_new_volume(1000, 1, DURABILITY_DISK, 1);
     record.active = (struct configuration){.backup_count = 2, .backups = {{.address = "host:1"}}};
+    record.departure_count = 1;
     add_seed(bytes, record_encode(&record, &fuzz_keys, fuzz_context, 1, bytes) - HASH_BYTES);
 }

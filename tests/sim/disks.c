@@ -45,9 +45,6 @@ struct disk {
     bool dead;
 };
 
-int disk_provision(struct disk *disk, uint64_t block, uint64_t count);
-void disk_forget(struct disk *disk, uint64_t block);
-
 static struct disk *disks;
 static uint64_t block_count;
 static uint64_t latency_us;

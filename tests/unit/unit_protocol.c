@@ -2,7 +2,7 @@
 
 #include "protocol/change.h"
 #include "protocol/election.h"
-#include "protocol/message.h"
+#include "protocol/quorum.h"
 
 #define LINEAGE 7
 
@@ -86,8 +86,8 @@ TEST(a_retry_recognises_its_own_change)
 {
     struct record record = active_record(1, 1);
     struct change changes[] = {
-        {CHANGE_REREGISTER, node(100), 1},
-        {CHANGE_SEAL_OWN, node(100), 2, {2, 9}, {1}},
+        {CHANGE_REGISTER, node(100), 1},
+        {CHANGE_SEAL, node(100), 2, {2, 9}, {1}},
         {CHANGE_CONFIGURE, .faults = 2},
         {CHANGE_SALVAGE, .lineage = LINEAGE + 1},
     };
@@ -105,11 +105,13 @@ TEST(an_outbid_primary_can_neither_anchor_nor_after_a_seal_go_on)
     change_apply(&(struct change){CHANGE_REGISTER, node(101)}, &record);
     assert_int_equal(change_apply(&(struct change){CHANGE_ANCHOR, node(100), 1}, &record),
                      CHANGE_REFUSED);
-    assert_int_equal(change_apply(&(struct change){CHANGE_SEAL_CHOSEN, node(101), 2}, &record),
+    assert_int_equal(change_apply(&(struct change){CHANGE_SEAL, node(101), 2}, &record),
                      CHANGE_TO_SWAP);
-    assert_int_equal(change_apply(&(struct change){CHANGE_REREGISTER, node(100), 1}, &record),
-                     CHANGE_REFUSED);
-    assert_int_equal(change_apply(&(struct change){CHANGE_SEAL_OWN, node(100), 1, {1, 3}}, &record),
+    assert_int_equal(
+        change_apply(&(struct change){CHANGE_AMEND, node(100), 1, .configuration = &record.active},
+                     &record),
+        CHANGE_REFUSED);
+    assert_int_equal(change_apply(&(struct change){CHANGE_SEAL, node(100), 1, {1, 3}}, &record),
                      CHANGE_REFUSED);
 }
 
@@ -133,14 +135,15 @@ TEST(a_flush_needs_fresh_answers_from_f_distinct_members_in_its_ballot)
     struct record record = active_record(2, 3);
     struct quorum quorum;
     struct acknowledgement needed = {.received = 5, .ticket = 1};
-    quorum_start(&quorum, &record.active, 2, 5);
+    quorum_start(&quorum, &record.active, 2, 5, 0);
     const struct {
         uint64_t ballot;
         struct identity from;
     } answers[] = {{1, node(1)}, {1, node(1)}, {1, node(9)}, {0, node(2)}, {1, node(2)}};
     for (size_t i = 0; i < COUNT_OF(answers); i++) {
         assert_false(quorum_covers(&quorum, &needed));
-        quorum_acknowledge(&quorum, answers[i].ballot, &answers[i].from, &needed);
+        struct seat *seat = quorum_begin_stream(&quorum, &answers[i].from, "", 5, 0);
+        quorum_acknowledge(&quorum, seat, answers[i].ballot, &needed);
     }
     assert_true(quorum_covers(&quorum, &needed));
 }

@@ -98,8 +98,9 @@ static const struct verb {
     {"backup",
      "Run a backup in the foreground",
      "--disk PATH --listen HOST:PORT",
-     "Keeps a copy of the volume. On SIGTERM or Ctrl-C it takes the primary's last writes or, if\n"
-     "the primary is gone, seals the volume.",
+     "Keeps a copy of the volume. On SIGTERM or Ctrl-C it takes the primary's last writes, and\n"
+     "stays until the volume can start again without it. A second signal stops it at once, which\n"
+     "counts as a crash.",
      {"config", "disk", "listen", "metadata-cache", "log-size", "scrub-rate", "direct", "volume",
       "certs", "attest-device", "wait", "stop-wait"},
      NULL,

@@ -178,8 +178,11 @@ void print_status(const struct invocation *invocation, const json_t *result)
            text(result, "volume"));
     print_size(number(result, "size_bytes"));
     printf("\n");
-    if (json_is_object(member(result, "record")))
+    if (json_is_object(member(result, "record"))) {
         print_record(member(result, "record"));
+        printf("copies    %lld running node%s the current state; %s\n", number(result, "copies"),
+               number(result, "copies") == 1 ? " has" : "s have", text(result, "next_failure"));
+    }
     if (flag(member(result, "primary"), "reachable"))
         print_node("primary", member(result, "primary"));
     else

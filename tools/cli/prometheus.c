@@ -16,6 +16,7 @@ struct metric {
 static const struct metric volume_metrics[] = {
     {"healthy", "1 if the volume is served with every backup following.", NULL, "healthy", 1},
     {"size_bytes", "The volume's size.", NULL, "size_bytes", 1},
+    {"copies", "Running nodes whose disks hold every flushed write.", NULL, "copies", 1},
     {"sealed", "1 if the volume is stopped and sealed.", "record", "sealed", 1},
     {"ballot", "The highest ballot.", "record", "ballot", 1},
     {"salvages_total", "Times that the volume was salvaged.", "record", "salvages", 1},

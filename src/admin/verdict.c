@@ -1,0 +1,199 @@
+#include "admin/verdict.h"
+
+#include "base/text.h"
+#include "protocol/change.h"
+
+/* Whether the backup is getting the writes of the current primary. */
+static bool is_following(const struct view *view, const struct candidate *backup)
+{
+    const struct link_report *link = view_link(view, backup);
+    const struct report *report = &backup->report;
+    return view_is_member(view, backup) && report->driven && !report->state.partial &&
+           !report->stopping && report->promise.ballot == view->record.active.ballot &&
+           (!link || link->standing == STANDING_STREAMING);
+}
+
+static uint32_t count_following(const struct view *view)
+{
+    uint32_t following = 0;
+    for (size_t i = 0; i < view->backups->count; i++)
+        following += is_following(view, &view->backups->candidates[i]);
+    return following;
+}
+
+static bool is_sound(const struct candidate *node)
+{
+    return node->peer && !node->report.state.partial && node->report.scrub.unrepaired_blocks == 0 &&
+           !(node->report.traits & TRAIT_FAILING);
+}
+
+static void note_trouble(char *text, size_t size, const char *name, const struct candidate *node)
+{
+    const struct report *report = &node->report;
+    if (node->peer && report->problem[0])
+        text_append(text, size, "; %s: %s", name, report->problem);
+    if (node->peer && report->scrub.unrepaired_blocks > 0)
+        text_append(text, size, "; %s has %" PRIu64 " blocks with no good copy", name,
+                    report->scrub.unrepaired_blocks);
+}
+
+/* Only a backup that the primary is working on is said to be catching up. */
+static void note_absence(char *text, size_t size, const struct view *view,
+                         const struct candidate *backup)
+{
+    const struct link_report *link = view_link(view, backup);
+    text_append(text, size, "; backup %s ", backup->address);
+    if (!backup->peer)
+        text_append(text, size, "is not answering");
+    else if (backup->report.stopping)
+        text_append(text, size, "is stopping");
+    else if (link && link->problem[0] && strcmp(link->problem, backup->report.problem) != 0)
+        text_append(text, size, "is not following: %s", link->problem);
+    else if (!backup->report.driven || backup->report.problem[0] ||
+             (!link && count_following(view) >= 2 * view->record.faults))
+        text_append(text, size, "is not following");
+    else
+        text_append(text, size, "is catching up");
+}
+
+static void judge_serving(struct verdict *verdict, const struct view *view)
+{
+    char troubles[ERROR_BYTES] = "";
+    bool stalled = view->primary.peer && (view->primary.report.traits & TRAIT_STALLED);
+    note_trouble(troubles, sizeof troubles, "the primary", &view->primary);
+    for (size_t i = 0; i < view->backups->count; i++) {
+        const struct candidate *backup = &view->backups->candidates[i];
+        bool following = is_following(view, backup);
+        stalled |= following && !view->primary.peer && (backup->report.traits & TRAIT_STALLED);
+        if (backup->configured && !following)
+            note_absence(troubles, sizeof troubles, view, backup);
+        note_trouble(troubles, sizeof troubles, backup->address, backup);
+    }
+    verdict->condition = "blocked";
+    if (count_following(view) < view->record.faults) {
+        text_append(verdict->summary, ERROR_BYTES,
+                    "too few backups are following, so flushes wait%s. Bring the backups back, and "
+                    "keep the primary running",
+                    troubles);
+    } else if (stalled) {
+        text_append(verdict->summary, ERROR_BYTES, "flushes wait%s. %s", troubles,
+                    view->primary.peer ? "See the runbook"
+                                       : "Run status on the primary's machine to see why");
+    } else if (troubles[0]) {
+        verdict->condition = "degraded";
+        text_append(verdict->summary, ERROR_BYTES, "serving%s. See the runbook", troubles);
+    } else {
+        verdict->condition = "healthy";
+        text_append(verdict->summary, ERROR_BYTES, "serving, and all flushed data is protected");
+    }
+}
+
+/* Whether the volume could start if the primary were gone. */
+static bool find_floor(const struct view *view, struct position *floor)
+{
+    struct outlook outlook;
+    survey_outlook(view->backups, &view->record, NULL, &outlook);
+    return election_floor(&view->record, outlook.votes, outlook.vote_count, floor);
+}
+
+static bool holds_all_flushes(const struct view *view, const struct candidate *node)
+{
+    const struct record *record = &view->record;
+    const struct state *state = &node->report.state;
+    struct position floor;
+    return (record->sealed && state_has_root(state, record->sealed_root)) ||
+           (find_floor(view, &floor) && state_reaches(state, record->lineage, floor));
+}
+
+static void count_copies(struct verdict *verdict, const struct view *view, bool serving)
+{
+    const struct candidate *primary = &view->primary;
+    uint32_t following = count_following(view);
+    if (serving)
+        verdict->copies = !primary->peer || is_sound(primary);
+    else
+        verdict->copies = is_sound(primary) && holds_all_flushes(view, primary);
+    for (size_t i = 0; i < view->backups->count; i++) {
+        const struct candidate *backup = &view->backups->candidates[i];
+        bool current = is_following(view, backup) || (!serving && holds_all_flushes(view, backup));
+        verdict->copies += is_sound(backup) && current;
+    }
+
+    struct position floor;
+    bool proved = view->record.sealed || find_floor(view, &floor);
+    bool needs_memory = !view->record.sealed && !election_floor(&view->record, NULL, 0, &floor);
+    if (!proved)
+        verdict->next_failure =
+            serving ? "if the primary crashes now, nothing can prove which state is current"
+                    : "nothing that answers can prove which state is current";
+    else if (!serving && needs_memory)
+        verdict->next_failure = "if a backup crashes now, the proof of what is current may be lost";
+    else if (verdict->copies <= 1)
+        verdict->next_failure =
+            "losing a disk would lose flushed data, unless a node that is not running has it too";
+    else if (!serving)
+        verdict->next_failure = "losing any one disk would lose no flushed data";
+    else if (following > view->record.faults)
+        verdict->next_failure =
+            "any one node can fail with no loss, and flushes go on if it is a backup";
+    else
+        verdict->next_failure =
+            "any one node can fail with no loss, but flushes then wait until it is back";
+}
+
+static void judge_without_primary(struct verdict *verdict, const struct view *view)
+{
+    struct position floor;
+    verdict->condition = view->record.sealed ? "stopped" : "down";
+    if (view->record.sealed)
+        text_append(verdict->summary, ERROR_BYTES,
+                    "sealed; start the backups and a primary to serve it");
+    else if (election_floor(&view->record, NULL, 0, &floor))
+        text_append(verdict->summary, ERROR_BYTES,
+                    "no primary answers here; if there is none, start the backups and a primary, "
+                    "and the volume recovers by itself");
+    else
+        text_append(verdict->summary, ERROR_BYTES,
+                    "no primary answers, and the volume is not sealed; keep the backups running, "
+                    "and start a primary or run \"rollbaccine seal\"");
+}
+
+static void judge_without_record(struct verdict *verdict, const struct view *view)
+{
+    bool heard = view->primary.peer;
+    for (size_t i = 0; i < view->backups->count; i++)
+        heard |= view->backups->candidates[i].peer && view->backups->candidates[i].report.driven;
+    verdict->condition = "unknown";
+    text_append(verdict->summary, ERROR_BYTES,
+                "%s%s. Check that this machine can reach the matchmaker that the config names",
+                heard ? "a primary is running, but the record cannot be read from here: " : "",
+                view->record_problem);
+}
+
+void verdict_reach(struct verdict *verdict, const struct view *view)
+{
+    const struct report *primary = view->primary.peer ? &view->primary.report : NULL;
+    bool serving = false;
+    *verdict = (struct verdict){.next_failure = "that cannot be told without the record"};
+    if (primary && primary->role == ROLE_RECOVERING) {
+        verdict->condition = "recovering";
+        text_append(verdict->summary, ERROR_BYTES, "%s",
+                    primary->problem[0] ? primary->problem : "copying a state");
+    } else if (primary && (primary->role == ROLE_REPLACED ||
+                           (view->has_record && !primary->stopping &&
+                            !record_is_led_by(&view->record, &primary->identity)))) {
+        verdict->condition = "replaced";
+        text_append(verdict->summary, ERROR_BYTES,
+                    "the primary on this machine was replaced; stop it");
+    } else if (!view->has_record) {
+        judge_without_record(verdict, view);
+    } else if ((primary && record_is_led_by(&view->record, &primary->identity)) ||
+               count_following(view) > 0) {
+        serving = true;
+        judge_serving(verdict, view);
+    } else {
+        judge_without_primary(verdict, view);
+    }
+    if (view->has_record)
+        count_copies(verdict, view, serving);
+}

@@ -1,0 +1,191 @@
+/* Carries out the steps of protocol/leaving.h. */
+#include <errno.h>
+
+#include "backup/backup_private.h"
+#include "base/notice.h"
+#include "base/text.h"
+#include "cluster/registry.h"
+#include "cluster/sealer.h"
+#include "protocol/leaving.h"
+
+#define TICK_MS 50
+#define DISK_TRY_MS 300
+
+struct departing {
+    struct backup *backup;
+    /* Runs out when the stop does. */
+    struct patience limit;
+    char disk_problem[REASON_BYTES];
+    char record_problem[REASON_BYTES];
+};
+
+static bool settle(struct departing *departing)
+{
+    struct backup *backup = departing->backup;
+    struct replica *replica = &backup->replica;
+    struct patience patience = patience_for_silence(&departing->limit, DISK_TRY_MS);
+    mutex_lock(&replica->lock);
+    /* The last writes that it was taking are dropped or appended by now. */
+    while (backup->driver.busy && backup->stage == CEASED &&
+           patience_wait(&patience, &backup->changed, &replica->lock) == 0)
+        continue;
+    bool untouched = !replica->used && replica->log.head == replica->marks.stable;
+    mutex_unlock(&replica->lock);
+    int rc = untouched ? 0 : replica_settle(replica, &patience);
+    text_copy(departing->disk_problem, REASON_BYTES, error_text());
+    mutex_lock(&replica->lock);
+    backup->stage = FINAL;
+    acknowledge_soon(backup);
+    mutex_unlock(&replica->lock);
+    return rc == 0;
+}
+
+static bool record_is_moot(void *context)
+{
+    struct departing *departing = context;
+    struct patience within = patience_within(&departing->limit);
+    mutex_lock(&departing->backup->replica.lock);
+    bool released = departing->backup->bond.ballot == 0;
+    mutex_unlock(&departing->backup->replica.lock);
+    return released || patience_is_cancelled(&within);
+}
+
+/* Returns whether the record has the departure. If it has no need of one, the bond is undone. */
+static bool depart(struct departing *departing)
+{
+    struct backup *backup = departing->backup;
+    struct replica *replica = &backup->replica;
+    mutex_lock(&replica->lock);
+    struct change change = {CHANGE_DEPART, backup->identity, backup->bond.ballot,
+                            .state = replica->state,
+                            .unheard = !backup_is_driven(backup) || !backup->driver.streaming};
+    mutex_unlock(&replica->lock);
+
+    struct registry registry;
+    struct record record;
+    int rc = registry_open(&registry, backup->config, replica->keys);
+    if (rc == 0)
+        rc = registry_change(&registry, &change, &record,
+                             &(struct patience){FOREVER, record_is_moot, departing});
+    text_copy(departing->record_problem, REASON_BYTES,
+              rc < 0 ? error_text() : "a primary is starting");
+    registry_release(&registry);
+    if (rc == 0 && record_departure(&record, &backup->identity)) {
+        notice(NOTICE_INFO, "%s at write %" PRIu64,
+               record.sealed ? "the primary is not heard; sealed the volume"
+                             : "recorded its departure",
+               record.sealed ? record.anchor.index : change.state.position.index);
+        return true;
+    }
+    mutex_lock(&replica->lock);
+    if (rc == 0 && backup->bond.ballot == change.ballot)
+        backup->bond.ballot = 0;
+    mutex_unlock(&replica->lock);
+    return false;
+}
+
+static void hand_over(struct departing *departing, bool primary_is_old)
+{
+    const struct backup *backup = departing->backup;
+    struct patience patience = patience_within(&departing->limit);
+    struct seal_request request = {backup->config, backup->replica.keys, &backup->identity,
+                                   !primary_is_old, &patience};
+    struct record record;
+    if (seal_survivors(&request, &record) > 0)
+        notice(NOTICE_INFO, "the primary is gone; sealed the volume at write %" PRIu64,
+               record.anchor.index);
+}
+
+/* Lock held. */
+static struct leave_event observe(const struct departing *departing, bool succeeded,
+                                  bool interrupted)
+{
+    const struct backup *backup = departing->backup;
+    const struct bond *bond = &backup->bond;
+    bool heard = backup_is_driven(backup);
+    return (struct leave_event){
+        .now_ms = clock_ms(),
+        .succeeded = succeeded,
+        .interrupted = interrupted,
+        .bound = bond->ballot != 0,
+        .primary_heard = heard,
+        .primary_streams = heard && backup->driver.streaming,
+        .primary_is_old = !(bond->proposer_traits & TRAIT_DEPARTS),
+        .anchored = bond->proposer_traits & TRAIT_ANCHORED,
+        .took_last_writes = bond->took_last_writes,
+        .caught_up = bond->caught_up,
+        .disk_failing = backup->replica.problem[0] != '\0',
+    };
+}
+
+static void announce(const struct departing *departing, enum leave_obstacle obstacle)
+{
+    if (obstacle == LEAVE_AWAITS_DISK)
+        notice(NOTICE_WARNING,
+               "waiting to stop until the disk takes its last writes: %s. A second signal stops it "
+               "anyway",
+               departing->disk_problem);
+    if (obstacle == LEAVE_AWAITS_RECORD)
+        notice(NOTICE_WARNING,
+               "waiting to stop, because its memory may be the proof of what is current, and "
+               "neither a primary nor "
+               "the matchmaker has taken that over: %s. Start the primary, or mend the way to the "
+               "matchmaker. "
+               "A second signal stops it anyway",
+               departing->record_problem);
+}
+
+/* Lock held, and dropped for the step. Returns whether that succeeded. */
+static bool take_step(struct departing *departing, enum leave_step step,
+                      const struct leave_event *event)
+{
+    struct backup *backup = departing->backup;
+    struct mutex *lock = &backup->replica.lock;
+    if (step == LEAVE_WAIT)
+        cond_wait(&backup->changed, lock, clock_ms() + TICK_MS);
+    if (step == LEAVE_CEASE)
+        backup->stage = CEASED;
+    mutex_unlock(lock);
+    bool succeeded =
+        (step == LEAVE_SETTLE && settle(departing)) || (step == LEAVE_DEPART && depart(departing));
+    if (step == LEAVE_HAND_OVER)
+        hand_over(departing, event->primary_is_old);
+    mutex_lock(lock);
+    return succeeded;
+}
+
+int departure_run(struct backup *backup, const struct patience *interruption)
+{
+    uint64_t wait_ms = backup->config->stop_wait_ms;
+    struct departing departing = {backup,
+                                  patience_renewed(interruption, max_u64(wait_ms, STOP_CALL_MS))};
+    struct leaving leaving = leaving_begin(wait_ms, clock_ms());
+    struct leave_action action = {LEAVE_WAIT};
+    enum leave_obstacle announced = LEAVE_UNHINDERED;
+    scrub_stop(&backup->scrub);
+    mutex_lock(&backup->replica.lock);
+    backup->stage = STOPPING;
+    acknowledge_soon(backup);
+    for (bool succeeded = false;;) {
+        struct leave_event event =
+            observe(&departing, succeeded, patience_is_cancelled(interruption));
+        action = leaving_step(&leaving, &event);
+        if (action.step == LEAVE_EXIT || action.step == LEAVE_FAIL)
+            break;
+        if (action.obstacle != announced)
+            announce(&departing, announced = action.obstacle);
+        succeeded = take_step(&departing, action.step, &event);
+    }
+    backup->stage = GONE;
+    mutex_unlock(&backup->replica.lock);
+    if (action.step == LEAVE_EXIT)
+        return 0;
+    if (action.obstacle == LEAVE_AWAITS_DISK)
+        return fail(
+            -EIO, "stopped before its disk took the last writes, so this node counts as failed: %s",
+            departing.disk_problem);
+    return fail(-ETIMEDOUT,
+                "could not seal the volume or record its departure, so this node counts as "
+                "crashed: %s. Keep the other nodes running",
+                departing.record_problem);
+}

@@ -1,0 +1,83 @@
+/* What the primary says at its control address. */
+#include <errno.h>
+
+#include "base/text.h"
+#include "primary/primary_private.h"
+
+static void describe_link(struct primary *primary, const struct link *link,
+                          struct link_report *described)
+{
+    const struct seat *seat = quorum_find(&primary->quorum, &link->identity);
+    text_copy(described->address, ADDRESS_BYTES, link->address);
+    text_copy(described->problem, REASON_BYTES, link->problem);
+    described->standing = link->standing;
+    if (seat && primary->term.served)
+        described->lag_writes = primary->replica.log.head - seat->marks.received;
+    if (!link->seat)
+        return;
+    if (!seat_is_present(link->seat, clock_ms())) {
+        described->standing = STANDING_DOWN;
+        text_copy(described->problem, REASON_BYTES,
+                  link->seat->stopping ? "it is stopping" : "the primary does not hear from it");
+    } else if (!link->seat->member) {
+        described->standing = STANDING_JOINING;
+        if (primary->roll.outbid)
+            text_copy(described->problem, REASON_BYTES,
+                      "it cannot join until the primary is restarted");
+    }
+}
+
+static void describe(struct primary *primary, struct report *report)
+{
+    const struct replica *replica = &primary->replica;
+    *report = (struct report){
+        .identity = primary->identity,
+        .role = primary->term.served ? ROLE_PRIMARY : ROLE_RECOVERING,
+        .promise = {primary->term.ballot, primary->identity},
+        .state = replica->state,
+        .stopping = primary->closing,
+        .attested = primary->config->attested,
+        .copied_blocks = primary->term.copied_blocks,
+        .flushes = primary->flushing.count,
+        .flush_wait_us = primary->flushing.wait_us,
+        .scrub = primary->scrub.report,
+        .traits = TRAIT_DEPARTS | (flush_is_stalled(primary) ? TRAIT_STALLED : 0) |
+                  (replica->problem[0] ? TRAIT_FAILING : 0),
+    };
+    if (primary->phase == PHASE_REPLACED)
+        report->role = ROLE_REPLACED;
+    text_copy(report->problem, REASON_BYTES,
+              primary->problem[0] ? primary->problem : replica->problem);
+    for (size_t i = 0; i < BACKUPS_MAX; i++)
+        if (primary->links[i].address[0])
+            describe_link(primary, &primary->links[i], &report->links[report->link_count++]);
+}
+
+static int answer_control(void *context, struct peer *peer, const struct message *request)
+{
+    struct primary *primary = context;
+    if (request->type != MESSAGE_QUERY && request->type != MESSAGE_SCRUB)
+        return fail(-EPROTO, "this is a primary, not a backup");
+    struct message answer = {.type = MESSAGE_REPORT};
+    mutex_lock(&primary->replica.lock);
+    if (request->type == MESSAGE_SCRUB)
+        scrub_command(&primary->scrub);
+    answer.ballot = primary->term.ballot;
+    describe(primary, &answer.report);
+    mutex_unlock(&primary->replica.lock);
+    return peer_send(peer, &answer);
+}
+
+int control_listen(struct primary *primary)
+{
+    if (primary->control)
+        return 0;
+    char address[ADDRESS_BYTES];
+    config_control_address(primary->config, address);
+    struct server_calls calls = {.handle = answer_control, .context = primary};
+    int rc = server_open(&primary->control, address, primary->replica.keys,
+                         primary->replica.layout.volume_blocks, &calls);
+    if (rc == 0 && (rc = server_start(primary->control)) < 0)
+        server_close(&primary->control);
+    return rc;
+}

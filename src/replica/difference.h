@@ -1,0 +1,27 @@
+/* Walks the donor's tree and this one from the root, and fetches what differs. */
+#pragma once
+
+#include "replica/install.h"
+#include "replica/stage.h"
+
+struct difference;
+
+/* What one walk did. */
+struct round {
+    bool changed;
+    bool met_damage;
+    /* For a fed offer: the last write that was fed, and whether any was then left out. */
+    uint64_t fed_index;
+    bool feed_broke;
+};
+
+/* Close it even if this fails. */
+int difference_open(struct difference **difference, struct replica *replica,
+                    const struct install_request *request);
+void difference_close(struct difference *difference);
+
+/* Fails as difference_copy() would for lost entries, but fetches no block. */
+int difference_vet(struct difference *difference);
+
+/* Appends all that differs to the replica. */
+int difference_copy(struct difference *difference, struct round *round);
