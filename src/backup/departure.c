@@ -15,9 +15,31 @@ struct departing {
     struct backup *backup;
     /* Runs out when the stop does. */
     struct patience limit;
+    enum leave_obstacle announced;
+    uint64_t call_began_ms;
     char disk_problem[REASON_BYTES];
     char record_problem[REASON_BYTES];
 };
+
+static void announce(struct departing *departing, enum leave_obstacle obstacle)
+{
+    if (departing->announced == obstacle || obstacle == LEAVE_UNHINDERED)
+        return;
+    departing->announced = obstacle;
+    if (obstacle == LEAVE_AWAITS_DISK)
+        notice(NOTICE_WARNING,
+               "waiting to stop until the disk takes its last writes: %s. A second signal stops it "
+               "anyway",
+               departing->disk_problem);
+    if (obstacle == LEAVE_AWAITS_RECORD)
+        notice(NOTICE_WARNING,
+               "waiting to stop, because its memory may be the proof of what is current, and "
+               "neither a primary nor "
+               "the matchmaker has taken that over: %s. Start the primary, or mend the way to the "
+               "matchmaker. "
+               "A second signal stops it anyway",
+               departing->record_problem);
+}
 
 static bool settle(struct departing *departing)
 {
@@ -40,13 +62,18 @@ static bool settle(struct departing *departing)
     return rc == 0;
 }
 
-static bool record_is_moot(void *context)
+/* A call can hang for a long time, and the operator should not have to wait that out to hear why.
+ */
+static bool watch_call(void *context)
 {
     struct departing *departing = context;
     struct patience within = patience_within(&departing->limit);
     mutex_lock(&departing->backup->replica.lock);
     bool released = departing->backup->bond.ballot == 0;
     mutex_unlock(&departing->backup->replica.lock);
+    if (!released &&
+        clock_ms() >= departing->call_began_ms + stop_announce_ms(departing->backup->config))
+        announce(departing, LEAVE_AWAITS_RECORD);
     return released || patience_is_cancelled(&within);
 }
 
@@ -63,10 +90,12 @@ static bool depart(struct departing *departing)
 
     struct registry registry;
     struct record record;
+    departing->call_began_ms = clock_ms();
+    text_copy(departing->record_problem, REASON_BYTES, "the matchmaker does not answer");
     int rc = registry_open(&registry, backup->config, replica->keys);
     if (rc == 0)
         rc = registry_change(&registry, &change, &record,
-                             &(struct patience){FOREVER, record_is_moot, departing});
+                             &(struct patience){FOREVER, watch_call, departing});
     text_copy(departing->record_problem, REASON_BYTES,
               rc < 0 ? error_text() : "a primary is starting");
     registry_release(&registry);
@@ -118,23 +147,6 @@ static struct leave_event observe(const struct departing *departing, bool succee
     };
 }
 
-static void announce(const struct departing *departing, enum leave_obstacle obstacle)
-{
-    if (obstacle == LEAVE_AWAITS_DISK)
-        notice(NOTICE_WARNING,
-               "waiting to stop until the disk takes its last writes: %s. A second signal stops it "
-               "anyway",
-               departing->disk_problem);
-    if (obstacle == LEAVE_AWAITS_RECORD)
-        notice(NOTICE_WARNING,
-               "waiting to stop, because its memory may be the proof of what is current, and "
-               "neither a primary nor "
-               "the matchmaker has taken that over: %s. Start the primary, or mend the way to the "
-               "matchmaker. "
-               "A second signal stops it anyway",
-               departing->record_problem);
-}
-
 /* Lock held, and dropped for the step. Returns whether that succeeded. */
 static bool take_step(struct departing *departing, enum leave_step step,
                       const struct leave_event *event)
@@ -161,7 +173,7 @@ int departure_run(struct backup *backup, const struct patience *interruption)
                                   patience_renewed(interruption, max_u64(wait_ms, STOP_CALL_MS))};
     struct leaving leaving = leaving_begin(wait_ms, clock_ms());
     struct leave_action action = {LEAVE_WAIT};
-    enum leave_obstacle announced = LEAVE_UNHINDERED;
+
     scrub_stop(&backup->scrub);
     mutex_lock(&backup->replica.lock);
     backup->stage = STOPPING;
@@ -172,8 +184,7 @@ int departure_run(struct backup *backup, const struct patience *interruption)
         action = leaving_step(&leaving, &event);
         if (action.step == LEAVE_EXIT || action.step == LEAVE_FAIL)
             break;
-        if (action.obstacle != announced)
-            announce(&departing, announced = action.obstacle);
+        announce(&departing, action.obstacle);
         succeeded = take_step(&departing, action.step, &event);
     }
     backup->stage = GONE;

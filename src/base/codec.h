@@ -43,10 +43,10 @@ uint32_t get_count(struct reader *in, uint32_t most);
 void get_text(struct reader *in, char *text, size_t size);
 struct position get_position(struct reader *in);
 
-/* Whether nothing is left, as when an earlier release wrote the bytes and knew no later fields. */
-static inline bool reader_is_done(const struct reader *in)
+/* Whether `size` more bytes are left. An earlier release wrote none of the fields added since. */
+static inline bool reader_has(const struct reader *in, size_t size)
 {
-    return in->failed || in->used == in->size;
+    return !in->failed && in->size - in->used >= size;
 }
 
 bool bytes_all(const void *bytes, size_t size, uint8_t value);

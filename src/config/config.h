@@ -111,3 +111,9 @@ int check_backup_count(uint32_t backups, uint32_t faults);
 
 /* The same, for a config: backups beyond 2f only stand by, and are no reason to refuse it. */
 int check_enough_backups(uint32_t backups, uint32_t faults);
+
+/* How long a stop's call to the matchmaker may take before the node says that it is waiting. */
+static inline uint64_t stop_announce_ms(const struct config *config)
+{
+    return min_u64(config->stop_wait_ms, STOP_CALL_MS) / 2;
+}

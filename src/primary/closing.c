@@ -14,9 +14,42 @@ struct closing {
     /* Runs out when the stop does. */
     struct patience limit;
     struct stopping stopping;
+    enum stop_obstacle announced;
+    uint64_t call_began_ms;
     char disk_problem[REASON_BYTES];
     char record_problem[REASON_BYTES];
 };
+
+static const char *problem_of(const struct closing *closing, enum stop_obstacle obstacle)
+{
+    return obstacle == STOP_AWAITS_DISK ? closing->disk_problem : closing->record_problem;
+}
+
+/* Lock held. */
+static void announce(struct closing *closing, enum stop_obstacle obstacle)
+{
+    char *problem = closing->primary->problem;
+    if (obstacle == STOP_UNHINDERED || obstacle == closing->announced)
+        return;
+    closing->announced = obstacle;
+    problem[0] = '\0';
+    text_append(problem, REASON_BYTES, "waiting to seal the volume: %s",
+                problem_of(closing, obstacle));
+    notice(NOTICE_WARNING, "%s. A second signal stops the primary anyway", problem);
+}
+
+/* A call can hang for a long time, and the operator should not have to wait that out to hear why.
+ */
+static bool watch_call(void *context)
+{
+    struct closing *closing = context;
+    struct patience within = patience_within(&closing->limit);
+    mutex_lock(&closing->primary->replica.lock);
+    if (clock_ms() >= closing->call_began_ms + stop_announce_ms(closing->primary->config))
+        announce(closing, STOP_AWAITS_RECORD);
+    mutex_unlock(&closing->primary->replica.lock);
+    return patience_is_cancelled(&within);
+}
 
 static void report_seal(const struct closing *closing)
 {
@@ -32,8 +65,10 @@ static void report_seal(const struct closing *closing)
 
 static enum seal_outcome seal(struct closing *closing)
 {
-    struct patience patience = patience_within(&closing->limit);
+    struct patience patience = {FOREVER, watch_call, closing};
     struct record record;
+    closing->call_began_ms = clock_ms();
+    text_copy(closing->record_problem, REASON_BYTES, "the matchmaker does not answer");
     int rc =
         registry_change(&closing->primary->registry, &closing->stopping.seal, &record, &patience);
     text_copy(closing->record_problem, REASON_BYTES, error_text());
@@ -82,20 +117,6 @@ static bool backups_are_untold(const struct primary *primary)
     return false;
 }
 
-static const char *problem_of(const struct closing *closing, enum stop_obstacle obstacle)
-{
-    return obstacle == STOP_AWAITS_DISK ? closing->disk_problem : closing->record_problem;
-}
-
-static void announce(struct closing *closing, enum stop_obstacle obstacle)
-{
-    char *problem = closing->primary->problem;
-    problem[0] = '\0';
-    text_append(problem, REASON_BYTES, "waiting to seal the volume: %s",
-                problem_of(closing, obstacle));
-    notice(NOTICE_WARNING, "%s. A second signal stops the primary anyway", problem);
-}
-
 int closing_run(struct primary *primary, const struct patience *interruption)
 {
     struct replica *replica = &primary->replica;
@@ -104,7 +125,7 @@ int closing_run(struct primary *primary, const struct patience *interruption)
                               patience_renewed(interruption, max_u64(wait_ms, STOP_CALL_MS)),
                               stopping_begin(wait_ms, clock_ms())};
     struct stop_action action;
-    enum stop_obstacle announced = STOP_UNHINDERED;
+
     mutex_lock(&replica->lock);
     primary_set_phase(primary, PHASE_STOPPING);
     flush_hurry(primary);
@@ -120,8 +141,7 @@ int closing_run(struct primary *primary, const struct patience *interruption)
         action = stopping_step(&closing.stopping, &event);
         if (action.step == STOP_EXIT || action.step == STOP_FAIL)
             break;
-        if (action.obstacle != STOP_UNHINDERED && action.obstacle != announced)
-            announce(&closing, announced = action.obstacle);
+        announce(&closing, action.obstacle);
     }
     mutex_unlock(&replica->lock);
     if (action.step == STOP_EXIT || (action.obstacle == STOP_WAS_REPLACED && !primary->term.served))

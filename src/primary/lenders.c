@@ -80,6 +80,15 @@ static enum lending take_page(void *page, const struct message *answer)
     return LENDING_FOUND;
 }
 
+static void count_repair(struct primary *primary, struct page_id leaf,
+                         const uint8_t page[BLOCK_BYTES])
+{
+    uint64_t blocks = 0;
+    for (size_t i = 0; i < TREE_FANOUT; i++)
+        blocks += entry_has_data((const struct entry *)page + i);
+    repair_report(primary, page_first_block(leaf), blocks, blocks);
+}
+
 /* R13: writes beneath the page stay aside while a backup that may have it is away, unless flushes
  * could go on without that backup. Then a member can vouch for the entries one by one. */
 int lenders_supply_page(void *context, struct page_id id, const uint8_t hash[HASH_BYTES],
@@ -89,8 +98,11 @@ int lenders_supply_page(void *context, struct page_id id, const uint8_t hash[HAS
     struct message request = {.type = MESSAGE_FIND_PAGE, .find = {id.level, id.index}};
     memcpy(request.find.hash, hash, HASH_BYTES);
     enum lending outcome = lenders_ask(primary, &request, take_page, page);
-    if (outcome == LENDING_FOUND)
+    if (outcome == LENDING_FOUND) {
+        if (id.level == 0)
+            count_repair(primary, id, page);
         return 0;
+    }
     mutex_lock(&primary->replica.lock);
     bool worth_waiting = primary->phase == PHASE_SERVING && !primary->closing &&
                          !quorum_is_present(&primary->quorum, clock_ms());

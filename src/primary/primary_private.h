@@ -239,6 +239,8 @@ void lenders_close(struct primary *primary);
 /* Replaces what it can of the chunk's damaged blocks, and of `plain` if that is not NULL. */
 void repair_read(struct primary *primary, struct chunk *chunk, uint8_t *plain,
                  struct patience *patience);
+/* Counts damaged blocks, and logs `block` if any of them were repaired. */
+void repair_report(struct primary *primary, uint64_t block, uint64_t damaged, uint64_t repaired);
 /* A source's `borrow`, and a scrub_healer. The context is the primary. */
 void repair_borrow(void *context, struct chunk *chunk);
 int repair_ranges(void *context, const struct wants *wants, struct patience *patience);

@@ -131,21 +131,18 @@ static int rewrite(struct search *search, uint64_t chosen, struct watch *watch,
     return rc < 0 ? rc : 0;
 }
 
-static void report_repair(struct primary *primary, const struct chunk *chunk, uint64_t damaged)
+void repair_report(struct primary *primary, uint64_t block, uint64_t damaged, uint64_t repaired)
 {
-    uint64_t repaired = damaged & ~chunk->damaged;
-    if (!damaged)
-        return;
     mutex_lock(&primary->replica.lock);
-    primary->scrub.report.damaged_blocks += (uint64_t)__builtin_popcountll(damaged);
-    primary->scrub.report.repaired_blocks += (uint64_t)__builtin_popcountll(repaired);
+    primary->scrub.report.damaged_blocks += damaged;
+    primary->scrub.report.repaired_blocks += repaired;
     /* Damage seldom comes alone. */
     if (repaired)
         scrub_soon(&primary->scrub);
     if (repaired && clock_ms() >= primary->next_complaint_ms) {
         primary->next_complaint_ms = clock_ms() + COMPLAINT_INTERVAL_MS;
         notice(NOTICE_WARNING, "%s: block %" PRIu64 " failed its check; repaired from a backup",
-               primary->config->disk, chunk->first_block + (uint64_t)__builtin_ctzll(repaired));
+               primary->config->disk, block);
     }
     mutex_unlock(&primary->replica.lock);
 }
@@ -165,7 +162,11 @@ void repair_read(struct primary *primary, struct chunk *chunk, uint8_t *plain,
     struct patience none = patience_for(0);
     rewrite(&search, damaged & ~chunk->damaged, &watch, &none);
     replica_unwatch(&primary->replica, &watch);
-    report_repair(primary, chunk, damaged);
+    uint64_t repaired = damaged & ~chunk->damaged;
+    if (damaged)
+        repair_report(
+            primary, chunk->first_block + (uint64_t)__builtin_ctzll(repaired ? repaired : damaged),
+            (uint64_t)__builtin_popcountll(damaged), (uint64_t)__builtin_popcountll(repaired));
 }
 
 /* Writes the start of a range again, and takes that much off the range. */

@@ -23,7 +23,7 @@ static void put_traits(struct writer *out, uint32_t traits)
 
 static uint32_t get_traits(struct reader *in)
 {
-    return reader_is_done(in) ? 0 : get_u32(in);
+    return reader_has(in, sizeof(uint32_t)) ? get_u32(in) : 0;
 }
 
 static void put_state(struct writer *out, const struct state *state)
@@ -133,7 +133,7 @@ static void get_offer(struct reader *in, struct offer *offer)
     get_state(in, &offer->origin);
     offer->rough = get_bool(in);
     offer->strict = get_bool(in);
-    offer->fed = !reader_is_done(in) && get_bool(in);
+    offer->fed = reader_has(in, 1) && get_bool(in);
 }
 
 static void put_list(struct writer *out, const struct write_list *list)

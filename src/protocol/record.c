@@ -29,7 +29,7 @@ static void put_stop_fields(struct writer *out, const struct record *record)
 
 static void get_stop_fields(struct reader *in, struct record *record)
 {
-    if (reader_is_done(in))
+    if (!reader_has(in, 1))
         return;
     record->yielding = get_bool(in);
     record->has_fallback = get_bool(in);

@@ -86,13 +86,15 @@ def test_a_dead_clients_write_never_lands_on_its_successors(volume):
 
 def test_the_requests_of_dead_clients_do_not_pile_up(volume):
     volume.init().start().backups[0].pause()
-    clients = [volume.connect() for _ in range(10)]
+    clients = [volume.connect() for _ in range(16)]
     for client in clients:
         cookies = [client.aio_flush() for _ in range(16)]
     assert stays_pending(client, cookies[-1], 0.5)
     for client in clients:
         vanish(volume, client)
-    wait_until(lambda: volume.primary.log.count("a flush gave up") == 160 - 128, "the excess to fail")
+    # nbdkit may not have read every request before its client vanished.
+    wait_until(lambda: volume.primary.log.count("a flush gave up") >= 32, "the excess to fail")
+    assert volume.primary.log.count("a flush gave up") <= 16 * 16 - 128
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP])

@@ -57,7 +57,7 @@ def test_recovery_goes_on_while_etcds_leader_is_killed(volume):
 
 def test_with_the_matchmaker_down_serving_goes_on_and_all_else_says_so(volume):
     etcd = Etcd(volume, 1)
-    volume.init(options=etcd.options()).start()
+    volume.init(options=etcd.options()).start("stop-wait=1")
     etcd.members[0].kill()
     volume.write(DATA)
     assert "cannot connect" in volume.status()["summary"]

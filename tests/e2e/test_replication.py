@@ -167,7 +167,7 @@ def test_a_backup_rejoins_by_itself_and_the_client_only_waits(volume, disk):
     volume.start_backup()
     finish(client, flush)
     copied = volume.await_health()["backups"][0]["copied_blocks"]
-    assert copied == {"intact": 26, "rolled back": 52, "formatted": 5120}[disk]
+    assert copied == {"intact": 0, "rolled back": 52, "formatted": 5120}[disk]
 
     volume.primary.kill()
     volume.reformat(volume.disk)
@@ -273,15 +273,17 @@ def test_the_last_backup_is_not_left_half_overwritten_when_the_source_dies(volum
     assert volume.holds(noise(MIB, 1))
 
 
-def test_no_ballot_begins_while_a_member_that_is_needed_is_behind(volume):
+def test_a_needed_member_that_is_behind_is_not_overwritten_when_another_rejoins(volume):
     client = volume.init(backups=2, options=["--faults", 2]).start().connect()
     volume.write(b"on every node")
     volume.backups[0].kill()
     volume.backups[1].pause()
     client.pwrite(b"on the primary alone", 0)
     volume.start_backup(0)
-    volume.await_status(lambda status: status["backups"][0]["link"] == "joining")
-    assert volume.status()["record"]["ballot"] == 1
+    volume.primary.await_line(f"{volume.addresses[0]} is back")
+    flush = client.aio_flush()
+    assert stays_pending(client, flush, 0.5)
     volume.backups[1].resume()
-    finish(client, client.aio_flush())
-    assert volume.await_health()["backups"][1]["copied_blocks"] == 0
+    finish(client, flush)
+    status = volume.await_health()
+    assert status["backups"][1]["copied_blocks"] == 0 and status["record"]["ballot"] == 1
