@@ -10,7 +10,7 @@ from disk_format import Disk
 from harness import BUILD, MIB, NBDKIT, ROOT, noise, run, wait_until
 
 SECTIONS = {section.split("\n")[0]: "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
-            for section in (ROOT / "docs/runbook.md").read_text().split("\n## ")[1:]}
+            for section in (ROOT / "docs/runbook.md").read_text().split("\n## ")[1:] if "```sh" in section}
 
 
 def lose_primary_disk(volume):
