@@ -316,11 +316,13 @@ void link_run(void *argument)
             cond_wait(&primary->changed, &primary->replica.lock, wanted ? retry_ms : FOREVER);
             continue;
         }
-        uint64_t streams = link->streams;
-        if (run_session(link) < 0 && ballot == primary->term.ballot)
+        int rc = run_session(link);
+        /* A connection that worked until it broke is made again at once. */
+        pause_ms = link->problem[0] ? min_u64(2 * pause_ms, RETRY_MAX_MS) : RETRY_MIN_MS;
+        if (rc < 0 && ballot == primary->term.ballot)
             set_problem(link, error_text());
         link->failed_ballot = ballot;
-        pause_ms = link->streams != streams ? RETRY_MIN_MS : min_u64(2 * pause_ms, RETRY_MAX_MS);
+
         retry_ms = clock_ms() + pause_ms;
         set_standing(link, STANDING_DOWN);
     }

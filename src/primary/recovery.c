@@ -103,7 +103,7 @@ static enum start_outcome register_ballot(struct recovery *recovery)
     struct patience patience = patience_for_silence(&primary->caller, DISK_WAIT_MS);
     int rc = replica_settle(&primary->replica, &patience);
     if (rc < 0)
-        return fail_step(recovery, rc, rc == -EMEDIUMTYPE ? OUTCOME_FATAL : OUTCOME_FAILED);
+        return fail_step(recovery, rc, OUTCOME_FAILED);
     struct change change = {CHANGE_REGISTER, primary->identity, primary->term.ballot};
     rc = registry_change(&primary->registry, &change, &recovery->record, &recovery->patience);
     if (rc == 0) {

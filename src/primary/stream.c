@@ -46,6 +46,9 @@ static void take_acknowledgement(struct stream *stream, const struct message *me
     quorum_acknowledge(&primary->quorum, seat, message->ballot, &acknowledge->marks);
     seat_hear(seat, &acknowledge->state, acknowledge->traits, acknowledge->stopping, clock_ms());
     membership_release_log(primary);
+    if (link->problem[0])
+        notice(NOTICE_INFO, "backup %s is back", link->address);
+    link->problem[0] = '\0';
     if (news)
         cond_wake(&primary->replica.sendable);
     if (roll_doubts(&primary->roll, seat))
@@ -193,9 +196,6 @@ int link_stream(struct link *link, const struct report *report)
     int rc = thread_start(&receiver, "receiver", receive_acknowledgements, &stream);
     if (rc < 0)
         return rc;
-    if (link->problem[0])
-        notice(NOTICE_INFO, "backup %s is back", link->address);
-    link->problem[0] = '\0';
     link->standing = STANDING_STREAMING;
     link->bound = report->traits & TRAIT_DEPARTS;
     link->wants.count = 0;

@@ -286,7 +286,7 @@ static int run_job(struct replica *replica, const struct job *job, struct patien
             break;
         }
         if (!replica->busy && (!replica->problem[0] || clock_ms() >= replica->retry_ms)) {
-            if ((rc = try_job(replica, job)) >= 0 || rc == -EMEDIUMTYPE)
+            if ((rc = try_job(replica, job)) >= 0)
                 break;
         } else if ((rc = await_store(replica, &replica->progress, patience)) < 0) {
             error_set("%s",

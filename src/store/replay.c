@@ -7,84 +7,53 @@
 #include "crypto/cipher.h"
 #include "store/sector.h"
 
-/* Reads the records in order, for as long as each continues the last. */
-struct scan {
-    struct journal *journal;
-    struct journal_cursor cursor;
-    uint64_t last_index;
+static void keep_batch(struct replay *replay, const struct batch *batch, const struct write *writes,
+                       uint64_t data_block)
+{
+    if (replay->count + batch->count > replay->capacity) {
+        replay->capacity = (replay->count + batch->count) * 3 / 2;
+        struct journalled_write *larger = memory_new(replay->capacity * sizeof *larger);
+        if (replay->count > 0)
+            memcpy(larger, replay->writes, replay->count * sizeof *larger);
+        free(replay->writes);
+        replay->writes = larger;
+    }
+    for (uint32_t i = 0; i < batch->count; i++) {
+        bool has_data = entry_has_data(&writes[i].entry);
+        replay->writes[replay->count++] = (struct journalled_write){
+            .write = writes[i],
+            .journal_block = batch->carries_data && has_data ? data_block++ : 0,
+            .ends_batch = i + 1 == batch->count,
+            .present = !has_data,
+        };
+    }
+}
+
+/* Reads the records in order, for as long as each continues the last. They are read only once, so
+ * the disk's position stays true whatever happens to the journal before it is replayed. */
+static int read_journal(struct replay *replay, struct journal *journal,
+                        const struct checkpoint *checkpoint)
+{
+    struct write *writes = memory_new(BATCH_WRITES_MAX * sizeof *writes);
+    struct journal_cursor cursor = {0};
+    memcpy(cursor.chain, checkpoint->journal_seed, HASH_BYTES);
+    uint64_t last_index = replay->stable_index = checkpoint->label.position.index;
     struct batch batch;
     uint64_t data_block;
-    struct write writes[BATCH_WRITES_MAX];
-};
-
-static struct scan *scan_new(struct journal *journal, const struct checkpoint *checkpoint)
-{
-    struct scan *scan = memory_new(sizeof *scan);
-    scan->journal = journal;
-    scan->last_index = checkpoint->label.position.index;
-    memcpy(scan->cursor.chain, checkpoint->journal_seed, HASH_BYTES);
-    return scan;
-}
-
-static int scan_next(struct scan *scan)
-{
-    struct batch *batch = &scan->batch;
-    int rc = journal_read(scan->journal, &scan->cursor, batch, scan->writes, &scan->data_block);
-    if (rc <= 0)
-        return rc;
-    if (batch->first_index != scan->last_index + 1 || batch->stable_index > scan->last_index ||
-        scan->last_index - batch->stable_index > UNSTABLE_WRITES_MAX - batch->count)
-        return 0;
-    scan->last_index += batch->count;
-    return 1;
-}
-
-/* For the later passes, which must find what the first did. */
-static int scan_again(struct scan *scan)
-{
-    int rc = scan_next(scan);
-    if (rc == 0)
-        return fail(-EMEDIUMTYPE, "%s: changed while its journal was being read; start again",
-                    disk_name(scan->journal->disk));
-    return rc < 0 ? rc : 0;
-}
-
-static int find_extent(struct replay *replay, struct journal *journal,
-                       const struct checkpoint *checkpoint)
-{
-    struct scan *scan = scan_new(journal, checkpoint);
-    replay->stable_index = scan->last_index;
     int rc;
-    while ((rc = scan_next(scan)) > 0) {
+    while ((rc = journal_read(journal, &cursor, &batch, writes, &data_block)) > 0 &&
+           batch.first_index == last_index + 1 && batch.stable_index <= last_index &&
+           last_index - batch.stable_index <= UNSTABLE_WRITES_MAX - batch.count) {
+        keep_batch(replay, &batch, writes, data_block);
+        last_index += batch.count;
         replay->needed = true;
-        replay->stable_index = max_u64(replay->stable_index, scan->batch.stable_index);
+        replay->stable_index = max_u64(replay->stable_index, batch.stable_index);
     }
-    replay->doubtful_count = scan->last_index - replay->stable_index;
-    free(scan);
-    return rc;
-}
-
-static int collect_doubtful(struct replay *replay, struct journal *journal,
-                            const struct checkpoint *checkpoint)
-{
-    replay->doubtful = memory_new(replay->doubtful_count * sizeof *replay->doubtful);
-    struct scan *scan = scan_new(journal, checkpoint);
-    int rc = 0;
-    for (size_t count = 0; count < replay->doubtful_count && (rc = scan_again(scan)) == 0;) {
-        for (uint32_t i = 0; i < scan->batch.count && count < replay->doubtful_count; i++) {
-            bool has_data = entry_has_data(&scan->writes[i].entry);
-            uint64_t block = scan->batch.carries_data && has_data ? scan->data_block++ : 0;
-            if (scan->batch.first_index + i > replay->stable_index)
-                replay->doubtful[count++] = (struct doubtful_write){
-                    .write = scan->writes[i],
-                    .journal_block = block,
-                    .ends_batch = i + 1 == scan->batch.count,
-                    .present = !has_data,
-                };
-        }
-    }
-    free(scan);
-    return rc;
+    free(writes);
+    replay->doubtful_count = last_index - replay->stable_index;
+    if (replay->needed)
+        replay->doubtful = replay->writes + (replay->count - replay->doubtful_count);
+    return rc < 0 ? rc : 0;
 }
 
 static int compare_versions(const void *left, const void *right)
@@ -111,7 +80,7 @@ static int find_present(struct replay *replay, struct journal *journal, struct c
     _Alignas(BLOCK_BYTES) uint8_t carried[BLOCK_BYTES];
     bool found = false;
     for (size_t i = count; i-- > 0;) {
-        struct doubtful_write *doubtful = &replay->doubtful[versions[i].order];
+        struct journalled_write *doubtful = &replay->doubtful[versions[i].order];
         const struct entry *entry = &doubtful->write.entry;
         uint64_t block = versions[i].block;
         if (i + 1 == count || versions[i + 1].block != block) {
@@ -145,7 +114,7 @@ static void choose_survivors(struct replay *replay, const struct block_version *
 
     bool decided = false;
     for (size_t i = count; i-- > 0;) {
-        struct doubtful_write *doubtful = &replay->doubtful[versions[i].order];
+        struct journalled_write *doubtful = &replay->doubtful[versions[i].order];
         decided &= i + 1 < count && versions[i + 1].block == versions[i].block;
         doubtful->restore = !decided && !doubtful->in_place && versions[i].order < whole;
         decided |= doubtful->in_place || doubtful->restore;
@@ -155,9 +124,7 @@ static void choose_survivors(struct replay *replay, const struct block_version *
 int replay_plan(struct replay *replay, struct journal *journal, const struct checkpoint *checkpoint)
 {
     *replay = (struct replay){0};
-    int rc = find_extent(replay, journal, checkpoint);
-    if (rc == 0)
-        rc = collect_doubtful(replay, journal, checkpoint);
+    int rc = read_journal(replay, journal, checkpoint);
     if (rc < 0)
         return rc;
 
@@ -177,7 +144,7 @@ int replay_plan(struct replay *replay, struct journal *journal, const struct che
 
 /* If the journal's copy has become unreadable since the plan, the write keeps its entry, by which
  * another node's copy can be verified. */
-static int restore(struct journal *journal, const struct doubtful_write *doubtful)
+static int restore(struct journal *journal, const struct journalled_write *doubtful)
 {
     _Alignas(BLOCK_BYTES) uint8_t data[BLOCK_BYTES];
     uint64_t place = layout_data_block(&journal->layout, doubtful->write.block);
@@ -187,21 +154,20 @@ static int restore(struct journal *journal, const struct doubtful_write *doubtfu
     return disk_write_at(journal->disk, place, 1, data);
 }
 
-int replay_run(const struct replay *replay, struct journal *journal,
-               const struct checkpoint *checkpoint, replay_visitor *visit, void *context)
+void replay_release(struct replay *replay)
 {
-    struct scan *scan = scan_new(journal, checkpoint);
-    int rc = 0;
-    while (rc == 0 && scan->last_index < replay->stable_index) {
-        rc = scan_again(scan);
-        for (uint32_t i = 0; rc == 0 && i < scan->batch.count; i++)
-            if (scan->batch.first_index + i <= replay->stable_index)
-                rc = visit(context, &scan->writes[i]);
-    }
-    free(scan);
+    free(replay->writes);
+    *replay = (struct replay){0};
+}
 
+int replay_run(const struct replay *replay, struct journal *journal, replay_visitor *visit,
+               void *context)
+{
+    int rc = 0;
+    for (size_t i = 0; rc == 0 && i < replay->count - replay->doubtful_count; i++)
+        rc = visit(context, &replay->writes[i].write);
     for (size_t i = 0; rc == 0 && i < replay->doubtful_count; i++) {
-        const struct doubtful_write *doubtful = &replay->doubtful[i];
+        const struct journalled_write *doubtful = &replay->doubtful[i];
         if (doubtful->restore)
             rc = restore(journal, doubtful);
         if (rc == 0 && (replay->stable_index + i < replay->whole_index || doubtful->in_place))

@@ -7,8 +7,8 @@
 /* The most writes that can be journalled but not yet stable. It bounds a log's size. */
 #define UNSTABLE_WRITES_MAX 65536u
 
-/* A journalled write past the stable mark, whose data may or may not have reached the disk. */
-struct doubtful_write {
+/* Past the stable mark, such a write is doubtful: its data may or may not have reached the disk. */
+struct journalled_write {
     struct write write;
     /* Where the journal carries its data, or 0. */
     uint64_t journal_block;
@@ -28,21 +28,27 @@ struct replay {
     uint64_t stable_index;
     /* The end of the last batch that is wholly present, with all before it. */
     uint64_t whole_index;
-    /* The writes from stable_index + 1 on. */
-    struct doubtful_write *doubtful;
+    /* Every write in the journal. */
+    struct journalled_write *writes;
+    size_t count;
+    size_t capacity;
+    /* The last of them, from stable_index + 1 on. */
+    struct journalled_write *doubtful;
     size_t doubtful_count;
 };
 
-/* The caller frees `replay->doubtful`, also after a failure. */
+/* Release the replay even if this fails. */
 int replay_plan(struct replay *replay, struct journal *journal,
                 const struct checkpoint *checkpoint);
+
+void replay_release(struct replay *replay);
 
 typedef int replay_visitor(void *context, const struct write *write);
 
 /* Puts journalled data in place, and calls `visit` for each write that survives, in order. After
  * a failure it can be run again from the start. */
-int replay_run(const struct replay *replay, struct journal *journal,
-               const struct checkpoint *checkpoint, replay_visitor *visit, void *context);
+int replay_run(const struct replay *replay, struct journal *journal, replay_visitor *visit,
+               void *context);
 
 /* A write's block and its place in the order of writes. */
 struct block_version {

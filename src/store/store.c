@@ -90,7 +90,7 @@ void store_close(struct store *store)
 {
     if (!store)
         return;
-    free(store->replay.doubtful);
+    replay_release(&store->replay);
     journal_release(&store->journal);
     tree_close(store->tree);
     free(store);
@@ -204,7 +204,7 @@ int store_checkpoint(struct store *store, const struct label *label)
     tree_root(store->tree, store->checkpoint.root);
     random_bytes(store->checkpoint.journal_seed, HASH_BYTES);
     restart_journal(store, label->position.index);
-    store->replay.needed = false;
+    replay_release(&store->replay);
     store->commit_pending = true;
     return finish_commit(store);
 }
@@ -234,7 +234,7 @@ int store_recover(struct store *store)
         return finish_commit(store);
     int rc = mend_header(store, header_end_moved(&store->header, store->disk, store->keys));
     if (rc >= 0 && store->replay.needed)
-        rc = replay_run(&store->replay, &store->journal, &store->checkpoint, update_tree, store);
+        rc = replay_run(&store->replay, &store->journal, update_tree, store);
     /* A fresh journal seed, even if nothing was replayed: a record that was torn, or that follows
      * one, must not come back to life behind a new one. */
     struct label label = store_label(store);

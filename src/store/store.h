@@ -54,8 +54,7 @@ struct label store_label(const struct store *store);
 /* Gives the root and returns true if all that the disk holds is in its checkpoint. */
 bool store_checkpointed_root(const struct store *store, uint8_t root[HASH_BYTES]);
 
-/* Finishes what a crash interrupted. It must succeed once before any function below is called.
- * Fails for good, with -EMEDIUMTYPE, if the disk has changed since it was opened. */
+/* Finishes what a crash interrupted. It must succeed once before any function below is called. */
 int store_recover(struct store *store);
 
 /* Brings the writes up to `index` to the goal. */

@@ -34,6 +34,24 @@ TEST(a_journalled_batch_survives_without_its_in_place_write)
     bench_close(&bench);
 }
 
+TEST(a_journal_that_goes_bad_after_it_was_read_still_replays)
+{
+    struct bench bench;
+    bench_open(&bench, 1000);
+    for (uint8_t block = 1; block <= 3; block++) {
+        put(&bench, block, block);
+        reach(&bench, GOAL_STABLE);
+    }
+    store_close(bench.store);
+    assert_int_equal(store_open(&bench.store, bench.disk, &bench.keys, 0), 0);
+    erase(&bench, JOURNAL_BLOCK);
+    assert_int_equal(store_recover(bench.store), 0);
+    assert_int_equal(store_label(bench.store).position.index, 3);
+    assert_true(get(&bench, 1) == 1 && get(&bench, 3) == 3);
+    assert_int_equal(crash(&bench), 3);
+    bench_close(&bench);
+}
+
 TEST(a_torn_small_batch_is_dropped_whole_with_all_after_it)
 {
     struct bench bench;
@@ -124,6 +142,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(no_two_things_share_a_place_and_none_moves_as_the_volume_grows),
         scratch_test(a_journalled_batch_survives_without_its_in_place_write),
+        scratch_test(a_journal_that_goes_bad_after_it_was_read_still_replays),
         scratch_test(a_torn_small_batch_is_dropped_whole_with_all_after_it),
         scratch_test(each_block_of_a_partial_large_batch_keeps_the_version_that_verifies),
         scratch_test(journalled_data_is_never_replayed_over_a_later_batch),
