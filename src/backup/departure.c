@@ -21,6 +21,12 @@ struct departing {
     char record_problem[REASON_BYTES];
 };
 
+/* Lock held. A proposer of a later ballot does not count until it has taken this backup's state. */
+static bool hears_its_primary(const struct backup *backup)
+{
+    return backup_is_driven(backup) && backup->promise.ballot == backup->bond.ballot;
+}
+
 static void announce(struct departing *departing, enum leave_obstacle obstacle)
 {
     if (departing->announced == obstacle || obstacle == LEAVE_UNHINDERED)
@@ -84,8 +90,7 @@ static bool depart(struct departing *departing)
     struct replica *replica = &backup->replica;
     mutex_lock(&replica->lock);
     struct change change = {CHANGE_DEPART, backup->identity, backup->bond.ballot,
-                            .state = replica->state,
-                            .unheard = !backup_is_driven(backup) || !backup->driver.streaming};
+                            .state = replica->state, .unheard = !hears_its_primary(backup)};
     mutex_unlock(&replica->lock);
 
     struct registry registry;
@@ -131,7 +136,7 @@ static struct leave_event observe(const struct departing *departing, bool succee
 {
     const struct backup *backup = departing->backup;
     const struct bond *bond = &backup->bond;
-    bool heard = backup_is_driven(backup);
+    bool heard = hears_its_primary(backup);
     return (struct leave_event){
         .now_ms = clock_ms(),
         .succeeded = succeeded,

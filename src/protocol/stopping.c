@@ -68,16 +68,15 @@ static bool plan_seal(struct stopping *stopping, const struct stop_event *event)
 {
     const struct quorum *quorum = event->quorum;
     const struct state *best = holds_last_write(event, &event->own) ? &event->own : NULL;
-    stopping->copies = best != NULL;
-    for (const struct seat *seat = quorum->seats; seat < seats_end(quorum); seat++) {
-        if (!seat->member || seat->diverged || !holds_last_write(event, &seat->state))
-            continue;
-        stopping->copies++;
-        if (!best || (best->damaged && !seat->state.damaged))
+    for (const struct seat *seat = quorum->seats; seat < seats_end(quorum); seat++)
+        if (seat->member && !seat->diverged && holds_last_write(event, &seat->state) &&
+            (!best || (best->damaged && !seat->state.damaged)))
             best = &seat->state;
-    }
     if (!best)
         return false;
+    stopping->copies = state_has_root(&event->own, best->root);
+    for (const struct seat *seat = quorum->seats; seat < seats_end(quorum); seat++)
+        stopping->copies += seat->member && state_has_root(&seat->state, best->root);
     uint64_t ballot = quorum->configuration.ballot;
     stopping->seal = (struct change){CHANGE_SEAL, quorum->configuration.primary, ballot,
                                      best->position, .fallback = {ballot, fallback_index(event)}};
