@@ -1,35 +1,6 @@
-#include "unit.h"
+#include "cast.h"
 
-#include "protocol/change.h"
-#include "protocol/election.h"
 #include "protocol/quorum.h"
-
-#define LINEAGE 7
-
-static struct identity node(uint8_t number)
-{
-    return (struct identity){{number}};
-}
-
-/* Primary 100 is active in ballot 1, with backups 1 to `backups`. */
-static struct record active_record(uint32_t faults, uint8_t backups)
-{
-    struct record record = record_for_new_volume(1000, faults, DURABILITY_DISK, LINEAGE);
-    struct configuration configuration = {1, node(100), backups};
-    for (uint8_t i = 0; i < backups; i++)
-        configuration.backups[i].identity = node(i + 1);
-    change_apply(&(struct change){CHANGE_REGISTER, node(100)}, &record);
-    change_apply(
-        &(struct change){CHANGE_ACTIVATE, node(100), 1, {1, 0}, .configuration = &configuration},
-        &record);
-    assert_false(record.sealed);
-    return record;
-}
-
-static struct vote vote(uint8_t who, uint64_t index)
-{
-    return (struct vote){node(who), {LINEAGE, {1, index}, .live = true}};
-}
 
 TEST(restarted_backup_cannot_vote_for_its_predecessor)
 {
