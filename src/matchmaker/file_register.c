@@ -14,6 +14,7 @@
 #define MAGIC_BYTES 16
 #define FILE_BYTES_MAX (MAGIC_BYTES + sizeof(uint64_t) + REGISTER_BYTES_MAX)
 #define LOCK_WAIT_MS 2000
+#define LOCK_TRY_MS 50
 
 static const char magic[MAGIC_BYTES] = "ROLLBACCINE-REG1";
 
@@ -31,7 +32,8 @@ const char *file_register_path(const char *url)
 
 /* Locks the directory, because a swap replaces the file. Returns the descriptor that holds the
  * lock, and sets `path` to the file itself rather than a link to it. */
-static int lock(const struct matchmaker *matchmaker, char path[PATH_MAX])
+static int lock(const struct matchmaker *matchmaker, char path[PATH_MAX],
+                const struct patience *patience)
 {
     if (!realpath(matchmaker->name, path))
         text_copy(path, PATH_MAX, matchmaker->name);
@@ -40,7 +42,10 @@ static int lock(const struct matchmaker *matchmaker, char path[PATH_MAX])
     int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return fail_errno("%s", directory);
-    int rc = file_lock(fd, LOCK_WAIT_MS);
+    struct patience waiting = patience_renewed(patience, LOCK_WAIT_MS);
+    int rc;
+    while ((rc = file_lock(fd, LOCK_TRY_MS)) == -EBUSY && patience_check(&waiting) == 0)
+        continue;
     if (rc == 0)
         return fd;
     close(fd);
@@ -79,9 +84,8 @@ static int load_durably(int directory_fd, const char *path, struct register_valu
 static int read_register(struct matchmaker *matchmaker, struct register_value *value,
                          struct patience *patience)
 {
-    (void)patience;
     char path[PATH_MAX];
-    int fd = lock(matchmaker, path);
+    int fd = lock(matchmaker, path, patience);
     if (fd < 0)
         return fd;
     int rc = load_durably(fd, path, value);
@@ -102,9 +106,8 @@ static int store(const char *path, const struct register_value *value)
 static int swap_register(struct matchmaker *matchmaker, const struct register_value *value,
                          struct register_value *found, struct patience *patience)
 {
-    (void)patience;
     char path[PATH_MAX];
-    int fd = lock(matchmaker, path);
+    int fd = lock(matchmaker, path, patience);
     if (fd < 0)
         return fd;
     int rc = load_durably(fd, path, found);

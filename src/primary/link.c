@@ -30,13 +30,15 @@ static void set_standing(struct link *link, enum standing standing)
     cond_wake(&link->primary->changed);
 }
 
+/* Logs the first problem, and the first that a backup gives once it can be reached again. */
 static void set_problem(struct link *link, const char *problem)
 {
     const struct primary *primary = link->primary;
-    if (!link->problem[0] && link->address[0] && !primary->closing &&
-        primary->phase != PHASE_REPLACED)
+    bool news = !link->problem[0] || (link->identified && !link->problem_was_answered);
+    if (news && link->address[0] && !primary->closing && primary->phase != PHASE_REPLACED)
         notice(NOTICE_WARNING, "backup %s: %s", link->address, problem);
     text_copy(link->problem, sizeof link->problem, problem);
+    link->problem_was_answered = link->identified;
 }
 
 /* R12. `other` is a link, or NULL for the primary itself. */
@@ -252,7 +254,7 @@ static int act(struct session *session, struct join_action action)
         error_set("it stands by, because a volume with faults=%u uses at most %u backups; remove "
                   "its line from the config, or raise the fault count",
                   primary->term.faults, 2 * primary->term.faults);
-        link->problem[0] = strcmp(link->problem, error_text()) == 0 ? link->problem[0] : '\0';
+
         set_problem(link, error_text());
         break;
     case JOIN_WAIT:
@@ -296,7 +298,6 @@ static int run_session(struct link *link)
             error_set("it has stopped");
     }
     link->peer = NULL;
-    link->identified = false;
     peer_close(&session.peer);
     return rc;
 }
@@ -321,6 +322,7 @@ void link_run(void *argument)
         pause_ms = link->problem[0] ? min_u64(2 * pause_ms, RETRY_MAX_MS) : RETRY_MIN_MS;
         if (rc < 0 && ballot == primary->term.ballot)
             set_problem(link, error_text());
+        link->identified = false;
         link->failed_ballot = ballot;
 
         retry_ms = clock_ms() + pause_ms;

@@ -41,6 +41,7 @@ struct link {
     /* The last ballot in which the backup refused our state as damaged. */
     uint64_t damage_ballot;
     char problem[REASON_BYTES];
+    bool problem_was_answered;
 
     /* While streaming. */
     struct seat *seat;

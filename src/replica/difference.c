@@ -213,9 +213,8 @@ static int adopt_orphans(struct difference *walk, uint64_t first_block, struct e
 /* R13. To keep an entry that may be stale would be a rollback, so the whole state is refused. */
 static int check_lost(struct difference *walk, uint64_t block, const struct entry *ours)
 {
-    int rc = meet_damage(walk, block);
-    if (rc < 0 || !entry_has_data(ours))
-        return rc;
+    if (!entry_has_data(ours))
+        return meet_damage(walk, block);
     return fail(-EBADMSG,
                 "the source has lost block %" PRIu64 ", and %s may hold the last good copy", block,
                 disk_name(walk->replica->disk));
