@@ -65,11 +65,12 @@ def mutate(text, old, new):
 
 def catch(test):
     """Returns what the failing test said, or None if it passed."""
-    if test == SIMULATOR:
+    only = [word for name in test.split()[1:] for word in ("--episode", name)]
+    if test.startswith(SIMULATOR):
         build("simulate")
-        command = [COPY / "build/tests/simulate", "--count", SEEDS]
+        command = [COPY / "build/tests/simulate", "--count", SEEDS, *only]
     elif test.startswith("test_"):
-        build("rollbaccine", "plugin", "sev_guest_shim", "kill_at_step")
+        build("rollbaccine", "plugin", "sev_guest_shim", "kill_at_step", "slow_disk")
         command = [sys.executable, "-m", "pytest", "-xq", ROOT / "tests/e2e", "-k", test]
     else:
         build(test)
@@ -79,7 +80,7 @@ def catch(test):
     said = re.search(r"^(seed (\d+) at|FAILED |\[  FAILED  \] \w+$).*", result.stdout, re.MULTILINE)
     if not said or result.returncode == 0:
         return None
-    if said.group(2) and run(SOUND_SIMULATOR, "--first", said.group(2), "--count", 1).returncode:
+    if said.group(2) and run(SOUND_SIMULATOR, "--first", said.group(2), "--count", 1, *only).returncode:
         sys.exit(f"seed {said.group(2)} fails with no guard removed")
     return said.group(0)[:150]
 
@@ -87,7 +88,7 @@ def catch(test):
 def is_wanted(name, test):
     words = sys.argv[1:]
     if words in ([], ["--others"]):
-        return (test == SIMULATOR) == (not words)
+        return test.startswith(SIMULATOR) == (not words)
     return words == ["--all"] or any(word in name for word in words)
 
 

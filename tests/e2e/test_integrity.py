@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from disk_format import Disk
-from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, noise, wait_until
+from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, finish, noise, wait_until
 from machine import loop_device, start_behind_link
 from releases import release_or_skip
 
@@ -30,9 +30,9 @@ def digests_apart_from_checkpoints(path):
                 if place not in CHECKPOINT_PLACES}
 
 
-def damage_page(volume, path, level):
+def damage_page(volume, path, level, block=0):
     disk = Disk(volume, path)
-    for place in disk.page_places(0, level):
+    for place in disk.page_places(block, level):
         disk.damage(place)
 
 
@@ -74,6 +74,30 @@ def assert_every_disk_holds(volume, last_block):
 def test_a_copy_that_writes_overtake_does_not_leave_replicas_that_differ(volume):
     _, served = overtake_a_copy(volume)
     assert_every_disk_holds(volume, served)
+
+
+def assert_overtaken_copy_is_refused(volume, primary_build, backup_build, refusal):
+    volume.init(backups=2).start().write(DATA)
+    volume.await_health()
+    volume.stop()
+    volume.reformat(volume.backup_disks[0])
+    volume.build = backup_build
+    straggler = start_behind_link(volume, 0)
+    straggler.bytes_per_s = 512 * KIB
+    volume.start_backup(1)
+    volume.start_primary(build=primary_build)
+    volume.write(OURS, LAST_BLOCK * BLOCK)
+    straggler.bytes_per_s = None
+    volume.primary.await_line(refusal)
+    assert_every_disk_holds(volume, OURS)
+
+
+def test_a_copy_to_an_old_backup_is_refused_once_a_write_overtakes_it(volume):
+    assert_overtaken_copy_is_refused(volume, BUILD, release_or_skip("3351919"), "later writes overtook")
+
+
+def test_a_copy_from_an_old_primary_is_refused_once_a_write_overtakes_it(volume):
+    assert_overtaken_copy_is_refused(volume, release_or_skip("3351919"), BUILD, "no longer holds the state")
 
 
 @pytest.mark.parametrize("remedy", ["start", "scrub"])
@@ -172,6 +196,97 @@ def test_a_start_refuses_rather_than_replace_good_entries_with_lost_ones(volume)
     volume.disk, volume.backup_disks[0] = volume.backup_disks[0], volume.disk
     volume.command("salvage", "--disk", volume.disk, "--accept-possible-rollback")
     assert volume.start().holds(DATA)
+
+
+def lose_a_leaf_everywhere_but_on_an_old_disk(volume, later):
+    """Serves from two disks that have lost the last leaf. The third is older by the writes `later`."""
+    volume.init("16M", backups=2).start().write(DATA)
+    volume.await_health()
+    volume.stop()
+    volume.save("old", volume.backup_disks[1:])
+    volume.start().write(later)
+    volume.stop()
+    volume.restore("old", volume.backup_disks[1:])
+    for disk in volume.disks[:2]:
+        damage_page(volume, disk, 0, LAST_BLOCK)
+    volume.start_backup(0)
+    volume.start_primary()
+
+
+def test_a_disk_of_any_age_supplies_a_leaf_that_every_member_has_lost(volume):
+    lose_a_leaf_everywhere_but_on_an_old_disk(volume, OURS)
+    volume.start_backup(1)
+    assert volume.holds(OURS + DATA[BLOCK:])
+    volume.await_health()
+
+
+def test_a_catch_up_refuses_before_it_overwrites_anything(volume):
+    lose_a_leaf_everywhere_but_on_an_old_disk(volume, noise(len(DATA), "later"))
+    before = digests_apart_from_checkpoints(volume.backup_disks[1])
+    # The blocks before the lost ones are many logs' worth, so they could not all be held back.
+    volume.start_backup(1, "--log-size", "64K")
+    status = volume.await_status(lambda status: "last good copy" in status["summary"], "the refusal")
+    assert "catching up" not in status["summary"] and not status["backups"][1]["partial"]
+    assert digests_apart_from_checkpoints(volume.backup_disks[1]) == before
+
+
+def test_a_long_recovery_finds_lost_entries_before_it_overwrites_anything(volume):
+    size = 96 * MIB
+    last_block = size // BLOCK - 1
+    volume.init(size)
+
+    def write_in_every_leaf(seed):
+        client = volume.start("log-size=64K").connect()
+        for block in range(last_block, 0, -128):
+            client.pwrite(noise(BLOCK, seed) * 2, (block - 1) * BLOCK)
+        volume.stop()
+
+    write_in_every_leaf(1)
+    volume.save("old", [volume.disk])
+    write_in_every_leaf(2)
+    volume.restore("old", [volume.disk])
+    damage_page(volume, volume.backup_disks[0], 0, last_block)
+    before = digests_apart_from_checkpoints(volume.disk)
+    volume.start_backup(0)
+    assert "last good copy" in volume.refusal("log-size=64K")
+    assert digests_apart_from_checkpoints(volume.disk) == before
+
+
+def test_writes_beneath_a_damaged_leaf_are_kept_aside_while_the_backup_restarts(volume):
+    volume.init("16M").start().write(DATA)
+    volume.stop()
+    damage_page(volume, volume.disk, 0)
+    volume.start_backup(0, "--scrub-rate", "0")
+    volume.start_primary("scrub-rate=0")
+    client = volume.connect()
+    volume.backups[0].stop()
+    client.pwrite(OURS, 0)
+    flush = client.aio_flush()
+    volume.await_status(lambda status: "tree page" in status["summary"], "the write to wait")
+    volume.start_backup(0)
+    finish(client, flush)
+    assert volume.holds(OURS + DATA[BLOCK:])
+    assert not volume.await_health()["primary"]["damaged"]
+
+
+@pytest.mark.parametrize("victim", ["primary", "backup"])
+def test_a_backup_that_starts_on_a_disk_in_use_is_refused_and_writes_only_its_mark(volume, victim):
+    volume.init("16M", backups=2)
+    shared = volume.disk if victim == "primary" else volume.backup_disks[0]
+    first, volume.backup_disks[1] = (loop_device(volume.cleanup, shared) for _ in range(2))
+    if victim == "backup":
+        volume.backup_disks[0] = first
+    volume.start_backup(0, "--scrub-rate", "0")
+    volume.start_primary("scrub-rate=0", disk=first if victim == "primary" else None)
+    volume.write(DATA)
+    volume.scrub(status=None)
+    before = shared.read_bytes()
+    volume.start_backup(1)
+    status = volume.await_status(lambda status: "same disk" in status["summary"], "the refusal")
+    assert status["copies"] == 2 and "catching up" not in status["summary"]
+    volume.backups[1].stop()
+    after = shared.read_bytes()
+    assert after[:3 * BLOCK] == before[:3 * BLOCK] and after[4 * BLOCK:] == before[4 * BLOCK:]
 
 
 def test_one_disk_attached_twice_does_not_count_as_two_nodes(volume):
