@@ -18,6 +18,7 @@ int admin_salvage(struct config *config, const struct keyring *keys, json_t *res
     json_object_set_new(result, "disk", describe_state(&report.state));
     json_object_set_new(result, "record",
                         report.has_record ? describe_record(&report.record) : json_null());
+    json_object_set_new(result, "needless", json_boolean(report.needless));
     bool ahead = position_before(report.state.position, report.furthest);
     json_object_set_new(result, "backup_ahead",
                         ahead ? describe_text(report.furthest_address) : json_null());

@@ -49,6 +49,8 @@ static void note_absence(char *text, size_t size, const struct view *view,
         text_append(text, size, "is stopping");
     else if (link && link->problem[0] && strcmp(link->problem, backup->report.problem) != 0)
         text_append(text, size, "is not following: %s", link->problem);
+    else if (link && link->standing == STANDING_JOINING)
+        text_append(text, size, "is waiting to join");
     else if (!backup->report.driven || backup->report.problem[0] ||
              (!link && count_following(view) >= 2 * view->record.faults))
         text_append(text, size, "is not following");
@@ -69,8 +71,21 @@ static void judge_serving(struct verdict *verdict, const struct view *view)
             note_absence(troubles, sizeof troubles, view, backup);
         note_trouble(troubles, sizeof troubles, backup->address, backup);
     }
+    if (view->record.ballot > view->record.active.ballot)
+        text_append(troubles, sizeof troubles,
+                    "; another process has taken ballot %" PRIu64
+                    ", so no backup can join until the primary is restarted",
+                    view->record.ballot);
     verdict->condition = "blocked";
-    if (count_following(view) < view->record.faults) {
+    if (view->primary_is_stuck) {
+        text_append(
+            verdict->summary, ERROR_BYTES,
+            "the primary on this machine does not answer; see whether its process is paused");
+    } else if (view->primary.peer && view->primary.report.stopping) {
+        text_append(verdict->summary, ERROR_BYTES,
+                    "the primary is stopping, and seals once its clients have disconnected%s",
+                    troubles);
+    } else if (count_following(view) < view->record.faults) {
         text_append(verdict->summary, ERROR_BYTES,
                     "too few backups are following, so flushes wait%s. Bring the backups back, and "
                     "keep the primary running",
@@ -84,7 +99,8 @@ static void judge_serving(struct verdict *verdict, const struct view *view)
         text_append(verdict->summary, ERROR_BYTES, "serving%s. See the runbook", troubles);
     } else {
         verdict->condition = "healthy";
-        text_append(verdict->summary, ERROR_BYTES, "serving, and all flushed data is protected");
+        text_append(verdict->summary, ERROR_BYTES, "serving%s, and all flushed data is protected",
+                    view->primary.peer ? "" : ", as far as the backups can tell");
     }
 }
 
@@ -105,40 +121,46 @@ static bool holds_all_flushes(const struct view *view, const struct candidate *n
            (find_floor(view, &floor) && state_reaches(state, record->lineage, floor));
 }
 
-static void count_copies(struct verdict *verdict, const struct view *view, bool serving)
+static void count_copies(struct verdict *verdict, const struct view *view, bool serving,
+                         uint32_t *backups)
 {
     const struct candidate *primary = &view->primary;
-    uint32_t following = count_following(view);
-    if (serving)
-        verdict->copies = !primary->peer || is_sound(primary);
-    else
-        verdict->copies = is_sound(primary) && holds_all_flushes(view, primary);
     for (size_t i = 0; i < view->backups->count; i++) {
         const struct candidate *backup = &view->backups->candidates[i];
-        bool current = is_following(view, backup) || (!serving && holds_all_flushes(view, backup));
-        verdict->copies += is_sound(backup) && current;
+        *backups += is_sound(backup) &&
+                    (serving ? is_following(view, backup) : holds_all_flushes(view, backup));
     }
+    verdict->copies = *backups + (serving ? !primary->peer || is_sound(primary)
+                                          : is_sound(primary) && holds_all_flushes(view, primary));
+}
 
+static void judge_next_failure(struct verdict *verdict, const struct view *view, bool serving)
+{
+    char *text = verdict->next_failure;
+    uint32_t backups = 0;
+    count_copies(verdict, view, serving, &backups);
     struct position floor;
-    bool proved = view->record.sealed || find_floor(view, &floor);
     bool needs_memory = !view->record.sealed && !election_floor(&view->record, NULL, 0, &floor);
-    if (!proved)
-        verdict->next_failure =
-            serving ? "if the primary crashes now, nothing can prove which state is current"
-                    : "nothing that answers can prove which state is current";
+    if (needs_memory && !find_floor(view, &floor))
+        text_append(text, REASON_BYTES,
+                    serving ? "if the primary crashes now, nothing can prove which state is current"
+                            : "nothing that answers can prove which state is current");
     else if (!serving && needs_memory)
-        verdict->next_failure = "if a backup crashes now, the proof of what is current may be lost";
-    else if (verdict->copies <= 1)
-        verdict->next_failure =
-            "losing a disk would lose flushed data, unless a node that is not running has it too";
+        text_append(text, REASON_BYTES,
+                    "if a backup crashes now, the proof of what is current may be lost");
+    else if (verdict->copies == 0)
+        text_append(text, REASON_BYTES,
+                    "the disks of nodes that are not running cannot be counted");
+    else if (verdict->copies == 1)
+        text_append(text, REASON_BYTES,
+                    "losing that disk would lose flushed data, unless a node that is not running "
+                    "has it too");
     else if (!serving)
-        verdict->next_failure = "losing any one disk would lose no flushed data";
-    else if (following > view->record.faults)
-        verdict->next_failure =
-            "any one node can fail with no loss, and flushes go on if it is a backup";
+        text_append(text, REASON_BYTES, "losing one of those disks would lose no flushed data");
     else
-        verdict->next_failure =
-            "any one node can fail with no loss, but flushes then wait until it is back";
+        text_append(text, REASON_BYTES, "the next node to fail loses no flushed data, %s",
+                    backups > view->record.faults ? "and flushes go on if it is a backup"
+                                                  : "but flushes then wait until it is back");
 }
 
 static void judge_without_primary(struct verdict *verdict, const struct view *view)
@@ -152,10 +174,15 @@ static void judge_without_primary(struct verdict *verdict, const struct view *vi
         text_append(verdict->summary, ERROR_BYTES,
                     "no primary answers here; if there is none, start the backups and a primary, "
                     "and the volume recovers by itself");
-    else
+    else if (find_floor(view, &floor))
         text_append(verdict->summary, ERROR_BYTES,
                     "no primary answers, and the volume is not sealed; keep the backups running, "
                     "and start a primary or run \"rollbaccine seal\"");
+    else
+        text_append(verdict->summary, ERROR_BYTES,
+                    "no primary answers, the volume is not sealed, and too few of its backups "
+                    "answer to prove what is current; keep any that still run, mend the network to "
+                    "them, and see the runbook");
 }
 
 static void judge_without_record(struct verdict *verdict, const struct view *view)
@@ -178,7 +205,9 @@ void verdict_reach(struct verdict *verdict, const struct view *view)
     if (primary && primary->role == ROLE_RECOVERING) {
         verdict->condition = "recovering";
         text_append(verdict->summary, ERROR_BYTES, "%s",
-                    primary->problem[0] ? primary->problem : "copying a state");
+                    primary->problem[0]
+                        ? primary->problem
+                        : "finding the current state, and copying it to the nodes that lack it");
     } else if (primary && (primary->role == ROLE_REPLACED ||
                            (view->has_record && !primary->stopping &&
                             !record_is_led_by(&view->record, &primary->identity)))) {
@@ -188,12 +217,12 @@ void verdict_reach(struct verdict *verdict, const struct view *view)
     } else if (!view->has_record) {
         judge_without_record(verdict, view);
     } else if ((primary && record_is_led_by(&view->record, &primary->identity)) ||
-               count_following(view) > 0) {
+               count_following(view) > 0 || (view->primary_is_stuck && !view->record.sealed)) {
         serving = true;
         judge_serving(verdict, view);
     } else {
         judge_without_primary(verdict, view);
     }
     if (view->has_record)
-        count_copies(verdict, view, serving);
+        judge_next_failure(verdict, view, serving);
 }

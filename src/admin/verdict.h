@@ -10,7 +10,7 @@ struct verdict {
     /* How many running nodes' disks hold every flushed write, and what one more failure would cost.
      */
     uint32_t copies;
-    const char *next_failure;
+    char next_failure[REASON_BYTES];
 };
 
 void verdict_reach(struct verdict *verdict, const struct view *view);

@@ -1,5 +1,6 @@
 #include "admin/view.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #include "base/memory.h"
@@ -20,10 +21,11 @@ struct view *view_take(const struct config *config, const struct keyring *keys)
                                 keys, &patience);
     struct candidate *primary = &view->primary;
     config_control_address(config, primary->address);
-    if (peer_connect(&primary->peer, primary->address, keys, config->size_bytes / BLOCK_BYTES,
-                     &patience) < 0 ||
-        peer_ask(primary->peer, MESSAGE_QUERY, 0, NULL, &primary->report) < 0)
+    int rc = peer_connect(&primary->peer, primary->address, keys, config->size_bytes / BLOCK_BYTES,
+                          &patience);
+    if (rc < 0 || (rc = peer_ask(primary->peer, MESSAGE_QUERY, 0, NULL, &primary->report)) < 0)
         candidate_dismiss(primary);
+    view->primary_is_stuck = rc == -ETIMEDOUT && primary->address[0] == '@';
     return view;
 }
 

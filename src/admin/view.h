@@ -9,6 +9,8 @@ struct view {
     struct record record;
     char record_problem[ERROR_BYTES];
     struct candidate primary;
+    /* A process on this machine holds the control address, and does not answer. */
+    bool primary_is_stuck;
     struct survey *backups;
 };
 

@@ -15,9 +15,12 @@ bool backup_is_driven(const struct backup *backup)
 
 uint32_t backup_traits(const struct backup *backup)
 {
+    bool failing = replica_trouble(&backup->replica)[0] != '\0';
+    bool needs_disk =
+        log_room(&backup->replica.log) == 0 || (backup->driver.traits & TRAIT_ANCHORED);
     return TRAIT_DEPARTS | (backup->stage >= FINAL ? TRAIT_CEASED : 0) |
-           (backup->bond.ballot == 0 ? TRAIT_RELEASED : 0) |
-           (backup->replica.problem[0] ? TRAIT_FAILING : 0) |
+           (backup->bond.ballot == 0 ? TRAIT_RELEASED : 0) | (failing ? TRAIT_FAILING : 0) |
+           (failing && (needs_disk || backup->driver.busy) ? TRAIT_STUCK : 0) |
            (backup->driver.stalled ? TRAIT_STALLED : 0);
 }
 

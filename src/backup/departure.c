@@ -6,6 +6,8 @@
 #include "base/text.h"
 #include "cluster/registry.h"
 #include "cluster/sealer.h"
+#include "cluster/survey.h"
+#include "cluster/transfer.h"
 #include "protocol/leaving.h"
 
 #define TICK_MS 50
@@ -15,6 +17,8 @@ struct departing {
     struct backup *backup;
     /* Runs out when the stop does. */
     struct patience limit;
+    bool has_record;
+    struct record record;
     enum leave_obstacle announced;
     uint64_t call_began_ms;
     char disk_problem[REASON_BYTES];
@@ -39,11 +43,11 @@ static void announce(struct departing *departing, enum leave_obstacle obstacle)
                departing->disk_problem);
     if (obstacle == LEAVE_AWAITS_RECORD)
         notice(NOTICE_WARNING,
-               "waiting to stop, because its memory may be the proof of what is current, and "
-               "neither a primary nor "
-               "the matchmaker has taken that over: %s. Start the primary, or mend the way to the "
-               "matchmaker. "
-               "A second signal stops it anyway",
+               "waiting to stop, because its memory may be the proof of what is current, and the "
+               "record has not "
+               "taken that over: %s. Mend the matchmaker or the way to it. If no primary is "
+               "running, you can also start one, or run \"rollbaccine seal\" where the record can "
+               "be reached. A second signal stops it anyway",
                departing->record_problem);
 }
 
@@ -94,21 +98,22 @@ static bool depart(struct departing *departing)
     mutex_unlock(&replica->lock);
 
     struct registry registry;
-    struct record record;
+    struct record *record = &departing->record;
     departing->call_began_ms = clock_ms();
     text_copy(departing->record_problem, REASON_BYTES, "the matchmaker does not answer");
     int rc = registry_open(&registry, backup->config, replica->keys);
     if (rc == 0)
-        rc = registry_change(&registry, &change, &record,
+        rc = registry_change(&registry, &change, record,
                              &(struct patience){FOREVER, watch_call, departing});
     text_copy(departing->record_problem, REASON_BYTES,
               rc < 0 ? error_text() : "a primary is starting");
     registry_release(&registry);
-    if (rc == 0 && record_departure(&record, &backup->identity)) {
+    departing->has_record = rc == 0;
+    if (rc == 0 && record_departure(record, &backup->identity)) {
         notice(NOTICE_INFO, "%s at write %" PRIu64,
-               record.sealed ? "the primary is not heard; sealed the volume"
-                             : "recorded its departure",
-               record.sealed ? record.anchor.index : change.state.position.index);
+               record->sealed ? "no primary is heard, and the volume is sealed"
+                              : "recorded its departure",
+               record->sealed ? record->anchor.index : change.state.position.index);
         return true;
     }
     mutex_lock(&replica->lock);
@@ -118,16 +123,56 @@ static bool depart(struct departing *departing)
     return false;
 }
 
-static void hand_over(struct departing *departing, bool primary_is_old)
+/* It speaks in the primary's name, so a primary that is alive just takes its connection back. */
+static int level(struct backup *backup, struct candidate *other)
+{
+    struct state own = replica_state(&backup->replica);
+    struct report *report = &other->report;
+    if (!other->peer || report->driven || !leaving_may_level(&own, report))
+        return 0;
+    mutex_lock(&backup->replica.lock);
+    struct promise_message promise = {report->promise.proposer, backup->bond.proposer_traits};
+    mutex_unlock(&backup->replica.lock);
+    int rc = peer_ask(other->peer, MESSAGE_PROMISE, own.position.ballot, &promise, report);
+    if (rc < 0 || !leaving_may_level(&own, report))
+        return rc;
+    struct offer offer = {own.lineage, backup->replica.layout.volume_blocks, own, .strict = true};
+    rc = transfer_give(&(struct source){.replica = &backup->replica}, other->peer,
+                       own.position.ballot, &offer, report);
+    if (rc == 0)
+        notice(NOTICE_INFO, "the primary is not heard; brought backup %s up to write %" PRIu64,
+               other->address, own.position.index);
+    return rc;
+}
+
+/* Only a member's root has been compared with the primary's. */
+static void level_others(struct departing *departing)
+{
+    struct backup *backup = departing->backup;
+    const struct record *record = &departing->record;
+    if (!departing->has_record || configuration_find(&record->active, &backup->identity) < 0)
+        return;
+    struct patience patience = patience_within(&departing->limit);
+    struct survey *survey = survey_take(backup->config, &(struct address_list){0}, record,
+                                        backup->replica.keys, &patience);
+    for (size_t i = 0; i < survey->count; i++)
+        if (level(backup, &survey->candidates[i]) < 0)
+            notice(NOTICE_WARNING,
+                   "backup %s was left behind, so the next start may need this disk: %s",
+                   survey->candidates[i].address, error_text());
+    survey_free(survey);
+}
+
+static void seal(struct departing *departing)
 {
     const struct backup *backup = departing->backup;
     struct patience patience = patience_within(&departing->limit);
     struct seal_request request = {backup->config, backup->replica.keys, &backup->identity,
-                                   !primary_is_old, &patience};
-    struct record record;
-    if (seal_survivors(&request, &record) > 0)
+                                   &patience};
+    struct record *record = &departing->record;
+    if (seal_survivors(&request, record) > 0)
         notice(NOTICE_INFO, "the primary is gone; sealed the volume at write %" PRIu64,
-               record.anchor.index);
+               record->anchor.index);
 }
 
 /* Lock held. */
@@ -153,8 +198,7 @@ static struct leave_event observe(const struct departing *departing, bool succee
 }
 
 /* Lock held, and dropped for the step. Returns whether that succeeded. */
-static bool take_step(struct departing *departing, enum leave_step step,
-                      const struct leave_event *event)
+static bool take_step(struct departing *departing, enum leave_step step)
 {
     struct backup *backup = departing->backup;
     struct mutex *lock = &backup->replica.lock;
@@ -165,8 +209,10 @@ static bool take_step(struct departing *departing, enum leave_step step,
     mutex_unlock(lock);
     bool succeeded =
         (step == LEAVE_SETTLE && settle(departing)) || (step == LEAVE_DEPART && depart(departing));
-    if (step == LEAVE_HAND_OVER)
-        hand_over(departing, event->primary_is_old);
+    if (step == LEAVE_LEVEL)
+        level_others(departing);
+    if (step == LEAVE_SEAL)
+        seal(departing);
     mutex_lock(lock);
     return succeeded;
 }
@@ -190,7 +236,7 @@ int departure_run(struct backup *backup, const struct patience *interruption)
         if (action.step == LEAVE_EXIT || action.step == LEAVE_FAIL)
             break;
         announce(&departing, action.obstacle);
-        succeeded = take_step(&departing, action.step, &event);
+        succeeded = take_step(&departing, action.step);
     }
     backup->stage = GONE;
     mutex_unlock(&backup->replica.lock);

@@ -23,7 +23,7 @@ static int unlock_and_report(struct backup *backup, struct peer *peer)
         .traits = backup_traits(backup),
     };
     memcpy(message.report.disk_id, store_disk_id(backup->replica.store), HASH_BYTES);
-    text_copy(message.report.problem, REASON_BYTES, backup->replica.problem);
+    text_copy(message.report.problem, REASON_BYTES, replica_trouble(&backup->replica));
     mutex_unlock(&backup->replica.lock);
     return peer_send(peer, &message);
 }
@@ -184,11 +184,6 @@ static int obey(struct backup *backup, struct peer *peer, const struct message *
     int rc = check_driver(backup, peer, request->ballot);
     if (rc == 0 && request->type == MESSAGE_WRITES)
         return take_writes(backup, peer, request);
-    if (rc == 0 && request->type == MESSAGE_RELEASE) {
-        backup->bond.ballot = 0;
-        cond_wake(&backup->changed);
-        return unlock_and_report(backup, peer);
-    }
     mutex_unlock(&backup->replica.lock);
     if (rc < 0)
         return rc;
@@ -200,6 +195,16 @@ static int obey(struct backup *backup, struct peer *peer, const struct message *
         patience_for_silence(&(struct patience){FOREVER, flag_is_set, &peer->aborted}, REPLY_MS);
     rc = replica_settle(&backup->replica, &patience);
     return rc < 0 ? rc : report(backup, peer);
+}
+
+/* No ballot up to `ballot` needs this backup any more. */
+static int release(struct backup *backup, struct peer *peer, uint64_t ballot)
+{
+    mutex_lock(&backup->replica.lock);
+    if (backup->bond.ballot <= ballot)
+        backup->bond.ballot = 0;
+    cond_wake(&backup->changed);
+    return unlock_and_report(backup, peer);
 }
 
 static int swap_mark(struct backup *backup, struct peer *peer, const struct message *request)
@@ -230,6 +235,8 @@ int follower_handle(void *context, struct peer *peer, const struct message *requ
     case MESSAGE_GET_BLOCKS:
     case MESSAGE_FIND_PAGE:
         return transfer_answer(&(struct source){.replica = &backup->replica}, peer, request);
+    case MESSAGE_RELEASE:
+        return release(backup, peer, request->ballot);
     case MESSAGE_MARK:
         return swap_mark(backup, peer, request);
     case MESSAGE_PROMISE:
@@ -238,7 +245,6 @@ int follower_handle(void *context, struct peer *peer, const struct message *requ
     case MESSAGE_INSTALL:
     case MESSAGE_WRITES:
     case MESSAGE_GET_PAGES:
-    case MESSAGE_RELEASE:
         return obey(backup, peer, request);
     default:
         return fail(-EPROTO, "a message of type %u is not a request", request->type);

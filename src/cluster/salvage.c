@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "base/notice.h"
 #include "base/text.h"
 #include "cluster/registry.h"
 #include "cluster/sealer.h"
@@ -34,6 +35,19 @@ static int survey_without_primary(struct survey **survey, const struct config *c
         rc = config->accept_rollback ? survey_check_no_primary(*survey, config, true) : 0;
     } while (rc == -EBUSY && patience_sleep(&fading, RETRY_MS) == 0);
     return rc < 0 ? fail(-EBUSY, "%s; stop the primary first", error_text()) : 0;
+}
+
+static bool is_needless(const struct survey *survey, const struct config *config,
+                        const struct salvage_report *report)
+{
+    if (!config->accept_rollback && survey_check_no_primary(survey, config, false) < 0)
+        return true;
+    if (!report->has_record)
+        return false;
+    struct outlook outlook;
+    survey_outlook(survey, &report->record, &report->state, &outlook);
+    return outlook.highest_ballot <= report->record.ballot &&
+           election_choose(&report->record, outlook.votes, outlook.vote_count, false) != NO_SOURCE;
 }
 
 static int seal_disk(struct replica *replica, struct registry *registry, uint64_t highest_ballot,
@@ -88,6 +102,10 @@ static int salvage_replica(const struct config *config, struct replica *replica,
             text_copy(report->furthest_address, ADDRESS_BYTES, candidate->address);
         }
     }
+    report->needless = rc == 0 && is_needless(survey, config, report);
+    if (report->needless && config->accept_rollback)
+        notice(NOTICE_WARNING, "the volume could have started without a salvage. Its next start "
+                               "overwrites the other disks with this one's state");
     if (rc == 0 && config->accept_rollback)
         rc = seal_disk(replica, registry, survey_highest_ballot(survey), blank, report);
     survey_free(survey);

@@ -12,6 +12,9 @@ struct salvage_report {
     /* The furthest whole state on a running backup, if any. */
     struct position furthest;
     char furthest_address[ADDRESS_BYTES];
+    /* R17: a primary is heard, or could start from a sound state on this disk or a running backup.
+     */
+    bool needless;
 };
 
 /* Reports on config->disk and, only if config->accept_rollback, seals its state as the volume's.

@@ -29,8 +29,7 @@ static enum start_outcome look(struct sealer *sealer, int *rc)
     struct record *record = sealer->record;
     if ((*rc = registry_read(&sealer->registry, record, &sealer->patience)) < 0)
         return OUTCOME_FATAL;
-    if (record->sealed && !record->yielding)
-        return OUTCOME_DONE;
+
     struct address_list backups = request->config->backups;
     config_reload_addresses(request->config, &backups, NULL);
     int place = request->member ? configuration_find(&record->active, request->member) : -1;
@@ -39,6 +38,8 @@ static enum start_outcome look(struct sealer *sealer, int *rc)
     survey_free(sealer->survey);
     sealer->survey =
         survey_take(request->config, &backups, record, request->keys, &sealer->patience);
+    if (record->sealed && !record->yielding)
+        return OUTCOME_DONE;
     if ((*rc = survey_check_no_primary(sealer->survey, request->config, false)) == 0)
         survey_dismiss_sharers(sealer->survey, NULL);
     survey_outlook(sealer->survey, record, NULL, &sealer->outlook);
@@ -73,6 +74,17 @@ static void spread(struct sealer *sealer)
     }
 }
 
+/* A seal raises the ballot, so only a primary that has registered since could need them. */
+static void release(struct sealer *sealer)
+{
+    for (size_t i = 0; i < sealer->survey->count; i++) {
+        struct candidate *backup = &sealer->survey->candidates[i];
+        if (backup->peer && (backup->report.traits & TRAIT_DEPARTS) && sealer->record->ballot > 0)
+            peer_ask(backup->peer, MESSAGE_RELEASE, sealer->record->ballot - 1, NULL,
+                     &backup->report);
+    }
+}
+
 static enum start_outcome take_step(struct sealer *sealer, enum start_step step, int *rc)
 {
     *rc = 0;
@@ -87,8 +99,10 @@ static enum start_outcome take_step(struct sealer *sealer, enum start_step step,
         survey_outlook(sealer->survey, sealer->record, NULL, &sealer->outlook);
     } else if (step == START_SEAL) {
         *rc = seal(sealer);
-    } else {
+    } else if (step == START_SPREAD) {
         spread(sealer);
+    } else {
+        release(sealer);
     }
     return registry_outcome(*rc);
 }
@@ -96,8 +110,8 @@ static enum start_outcome take_step(struct sealer *sealer, enum start_step step,
 static int run(struct sealer *sealer)
 {
     const struct seal_request *request = sealer->request;
-    starting_begin(&sealer->starting, request->only_if_needed ? START_TO_HAND_OVER : START_TO_SEAL,
-                   request->member ? 0 : PRIMARY_FADES_MS, clock_ms());
+    starting_begin(&sealer->starting, START_TO_SEAL, request->member ? 0 : PRIMARY_FADES_MS,
+                   clock_ms());
     struct start_action action = {START_LOOK};
     int rc = 0;
     while (action.step != START_DONE && action.step != START_REFUSE) {

@@ -10,8 +10,7 @@ struct seal_request {
     /* For a backup that is stopping: its identity. It reaches itself at config->listen, and does
      * not wait for a primary to fall silent. */
     const struct identity *member;
-    /* Seal only if the members that stay lack flushed writes. */
-    bool only_if_needed;
+
     /* Optional. Whatever cancels it cancels every wait. */
     const struct patience *caller;
 };

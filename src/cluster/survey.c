@@ -169,8 +169,7 @@ void survey_outlook(const struct survey *survey, const struct record *record,
         outlook->all_heard &= candidate->peer != NULL;
         outlook->usable_backups += candidate->configured && candidate->peer;
         if (candidate->peer)
-            outlook->votes[outlook->vote_count++] =
-                (struct vote){report->identity, report->state, .stopping = report->stopping};
+            outlook->votes[outlook->vote_count++] = (struct vote){report->identity, report->state};
     }
     /* A root is known only after a checkpoint, which a state at the right index deserves. */
     for (size_t i = 0; survey->ballot == 0 && record->sealed && i < outlook->vote_count; i++) {

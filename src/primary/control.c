@@ -4,6 +4,20 @@
 #include "base/text.h"
 #include "primary/primary_private.h"
 
+/* A copy that has lasted this long is past whatever ended the one before it. */
+#define COPY_UNDER_WAY_MS 2000
+
+static void describe_copy(const struct link *link, struct link_report *described)
+{
+    if (!link->problem_was_answered || clock_ms() >= link->copy_began_ms + COPY_UNDER_WAY_MS)
+        described->problem[0] = '\0';
+    if (!described->problem[0] && link->joining.copies > 2)
+        text_append(described->problem, REASON_BYTES,
+                    "writes have outrun %u copies to it, and it joins only once its link and disk "
+                    "keep up with them",
+                    link->joining.copies - 1);
+}
+
 static void describe_link(struct primary *primary, const struct link *link,
                           struct link_report *described)
 {
@@ -13,6 +27,8 @@ static void describe_link(struct primary *primary, const struct link *link,
     described->standing = link->standing;
     if (seat && primary->term.served)
         described->lag_writes = primary->replica.log.head - seat->marks.received;
+    if (link->standing == STANDING_COPYING)
+        describe_copy(link, described);
     if (!link->seat)
         return;
     if (!seat_is_present(link->seat, clock_ms())) {
@@ -35,19 +51,20 @@ static void describe(struct primary *primary, struct report *report)
         .role = primary->term.served ? ROLE_PRIMARY : ROLE_RECOVERING,
         .promise = {primary->term.ballot, primary->identity},
         .state = replica->state,
-        .stopping = primary->closing,
+        .stopping =
+            primary->closing || (primary->term.served && patience_is_cancelled(&primary->caller)),
         .attested = primary->config->attested,
         .copied_blocks = primary->term.copied_blocks,
         .flushes = primary->flushing.count,
         .flush_wait_us = primary->flushing.wait_us,
         .scrub = primary->scrub.report,
         .traits = TRAIT_DEPARTS | (flush_is_stalled(primary) ? TRAIT_STALLED : 0) |
-                  (replica->problem[0] ? TRAIT_FAILING : 0),
+                  (replica_trouble(replica)[0] ? TRAIT_FAILING : 0),
     };
     if (primary->phase == PHASE_REPLACED)
         report->role = ROLE_REPLACED;
     text_copy(report->problem, REASON_BYTES,
-              primary->problem[0] ? primary->problem : replica->problem);
+              primary->problem[0] ? primary->problem : replica_trouble(replica));
     for (size_t i = 0; i < BACKUPS_MAX; i++)
         if (primary->links[i].address[0])
             describe_link(primary, &primary->links[i], &report->links[report->link_count++]);

@@ -15,10 +15,16 @@ void flush_hurry(struct primary *primary)
 bool flush_is_stalled(const struct primary *primary)
 {
     const struct replica *replica = &primary->replica;
+    const struct quorum *quorum = &primary->quorum;
+    uint64_t now_ms = clock_ms();
+    uint32_t able = 0;
+    for (const struct seat *seat = quorum->seats; seat < seats_end(quorum); seat++)
+        able += seat->member && seat_is_present(seat, now_ms) && !(seat->traits & TRAIT_STUCK);
     bool needs_disk =
         primary->term.durability != DURABILITY_REPLICAS || log_room(&replica->log) == 0;
-    return primary->phase != PHASE_SERVING || (replica->problem[0] && needs_disk) ||
-           primary->flushing.anchor_fails || !quorum_is_present(&primary->quorum, clock_ms());
+    return primary->phase != PHASE_SERVING || (replica_trouble(replica)[0] && needs_disk) ||
+           primary->flushing.anchor_fails || able < quorum->faults ||
+           !quorum_is_present(quorum, now_ms);
 }
 
 /* Lock held. */

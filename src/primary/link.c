@@ -242,6 +242,7 @@ static int act(struct session *session, struct join_action action)
     switch (action.kind) {
     case JOIN_INSTALL:
     case JOIN_COPY:
+        link->copy_began_ms = clock_ms();
         set_standing(link, STANDING_COPYING);
         rc = action.kind == JOIN_COPY ? copy(session, action.hold_ms)
                                       : send_offer(session, primary->term.offer);

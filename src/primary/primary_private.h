@@ -33,6 +33,7 @@ struct link {
     uint8_t disk_id[HASH_BYTES];
     bool identified;
     struct joining joining;
+    uint64_t copy_began_ms;
     enum standing standing;
     /* It may yet be waiting for a RELEASE. */
     bool bound;

@@ -12,7 +12,6 @@ struct vote {
     struct state state;
     /* A copy from this node met damage. */
     bool spoiled;
-    bool stopping;
 };
 
 /* Returns the vote to take the state from, preferring earlier ones among equals, or NO_SOURCE. A

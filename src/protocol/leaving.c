@@ -60,7 +60,7 @@ static void take_outcome(struct leaving *leaving, const struct leave_event *even
         leaving->retry_ms = event->now_ms + RETRY_MS;
     }
     leaving->ceased |= leaving->last == LEAVE_CEASE;
-    leaving->handed_over |= leaving->last == LEAVE_HAND_OVER;
+    leaving->handed_over |= leaving->last == LEAVE_LEVEL || leaving->last == LEAVE_SEAL;
 }
 
 static struct leave_action decide(const struct leaving *leaving, const struct leave_event *event)
@@ -86,7 +86,9 @@ static struct leave_action decide(const struct leaving *leaving, const struct le
                             (struct leave_action){LEAVE_SETTLE, LEAVE_AWAITS_DISK});
     if (primary_has_all || leaving->handed_over || has_waited(leaving, event, leaving->wait_ms))
         return go(LEAVE_EXIT);
-    return go(event->now_ms - leaving->heard_ms < RECONNECT_MS ? LEAVE_WAIT : LEAVE_HAND_OVER);
+    if (event->now_ms - leaving->heard_ms < RECONNECT_MS)
+        return go(LEAVE_WAIT);
+    return go(event->primary_is_old ? LEAVE_SEAL : LEAVE_LEVEL);
 }
 
 struct leave_action leaving_step(struct leaving *leaving, const struct leave_event *event)
@@ -95,4 +97,13 @@ struct leave_action leaving_step(struct leaving *leaving, const struct leave_eve
     struct leave_action action = decide(leaving, event);
     leaving->last = action.step;
     return action;
+}
+
+bool leaving_may_level(const struct state *own, const struct report *other)
+{
+    uint64_t ballot = own->position.ballot;
+    return own->settled && !own->damaged && state_follows(own, own->lineage, ballot) &&
+           !other->stopping && other->promise.ballot == ballot &&
+           state_follows(&other->state, own->lineage, ballot) &&
+           other->state.position.index < own->position.index;
 }

@@ -4,7 +4,7 @@
  * without it. None of that takes a ballot, so a wrong guess about the primary deposes nobody. */
 #pragma once
 
-#include "base/units.h"
+#include "protocol/message.h"
 
 enum leave_step {
     LEAVE_WAIT,
@@ -14,9 +14,11 @@ enum leave_step {
     LEAVE_SETTLE,
     /* Try once to put the departure in the record. */
     LEAVE_DEPART,
-    /* Ask the primary and the other members, and if the primary is gone and they need it, seal this
-     * state and copy it to them. */
-    LEAVE_HAND_OVER,
+    /* Give each member that is behind the rest of the primary's writes. See leaving_may_level(). */
+    LEAVE_LEVEL,
+    /* For an old primary: ask it and the other members, and if it is gone, take a ballot and seal.
+     */
+    LEAVE_SEAL,
     /* The volume will start again unaided. */
     LEAVE_EXIT,
     LEAVE_FAIL,
@@ -68,3 +70,7 @@ struct leaving {
 
 struct leaving leaving_begin(uint64_t wait_ms, uint64_t now_ms);
 struct leave_action leaving_step(struct leaving *leaving, const struct leave_event *event);
+
+/* Whether a member that holds `own` may bring the backup that made this report up to it. That is
+ * only what the primary would have sent, so it needs no ballot. */
+bool leaving_may_level(const struct state *own, const struct report *other);

@@ -45,6 +45,8 @@ enum trait {
     TRAIT_STALLED = 16,
     /* A proposer's volume is anchored, and so can start without any backup's word. */
     TRAIT_ANCHORED = 32,
+    /* A backup's failing disk keeps it from acknowledging flushes. */
+    TRAIT_STUCK = 64,
 };
 
 enum standing {

@@ -18,11 +18,6 @@ static struct start_action go(enum start_step step)
     return (struct start_action){step};
 }
 
-static bool seals(const struct starting *starting)
-{
-    return starting->purpose == START_TO_SEAL || starting->purpose == START_TO_HAND_OVER;
-}
-
 static struct start_action refuse(enum start_obstacle obstacle)
 {
     return (struct start_action){START_REFUSE, 0, obstacle};
@@ -36,7 +31,7 @@ static struct start_action set_back(struct starting *starting, const struct star
     if (starting->purpose == START_TO_FORESEE && !hopeless)
         return go(START_DONE);
     if (event->now_ms >= starting->deadline_ms ||
-        (seals(starting) && obstacle != OBSTACLE_PRIMARY_HEARD))
+        (starting->purpose == START_TO_SEAL && obstacle != OBSTACLE_PRIMARY_HEARD))
         return refuse(obstacle);
     uint64_t pause_ms = min_u64(starting->pause_ms, starting->deadline_ms - event->now_ms);
     starting->pause_ms = min_u64(2 * starting->pause_ms, PAUSE_MAX_MS);
@@ -71,35 +66,22 @@ static bool elect(struct starting *starting, const struct start_event *event)
     return true;
 }
 
-static bool stayers_are_behind(const struct starting *starting, const struct start_event *event)
-{
-    bool any = false;
-    for (size_t i = 0; i < event->outlook->vote_count; i++) {
-        const struct vote *vote = &event->outlook->votes[i];
-        if (!vote->stopping && state_reaches(&vote->state, event->record->lineage, starting->floor))
-            return false;
-        any |= !vote->stopping && configuration_find(&event->record->active, &vote->identity) >= 0;
-    }
-    return any;
-}
-
 /* R15: no ballot is taken unless all that follows can succeed. */
 static struct start_action after_look(struct starting *starting, const struct start_event *event)
 {
     const struct record *record = event->record;
     const struct outlook *outlook = event->outlook;
-    bool sealing = seals(starting);
+    bool sealing = starting->purpose == START_TO_SEAL;
     if (sealing && outlook->primary_heard && (!record->sealed || record->yielding))
         return set_back(starting, event, OBSTACLE_PRIMARY_HEARD);
     if (sealing && record->sealed)
-        return go(START_DONE);
+        return go(record->yielding ? START_DONE : START_RELEASE);
     /* Ballots come only from the record, so no node can have seen one that the record has not. */
     if (outlook->highest_ballot > record->ballot)
         return refuse(OBSTACLE_RECORD_ROLLED_BACK);
     if (!elect(starting, event))
         return set_back(starting, event, OBSTACLE_NO_STATE);
-    if (starting->purpose == START_TO_HAND_OVER && !stayers_are_behind(starting, event))
-        return go(START_DONE);
+
     if (!sealing && outlook->usable_backups < record->faults)
         return set_back(starting, event, OBSTACLE_TOO_FEW_BACKUPS);
     return go(starting->purpose == START_TO_FORESEE ? START_DONE : START_REGISTER);
@@ -134,7 +116,7 @@ static struct start_action after_install(struct starting *starting, const struct
 
 static struct start_action after_success(struct starting *starting, const struct start_event *event)
 {
-    bool sealing = seals(starting);
+    bool sealing = starting->purpose == START_TO_SEAL;
     switch (starting->step) {
     case START_LOOK:
         return after_look(starting, event);
@@ -158,8 +140,8 @@ static struct start_action after_success(struct starting *starting, const struct
 static struct start_action decide(struct starting *starting, const struct start_event *event)
 {
     enum start_step step = starting->step;
-    if (step == START_SPREAD)
-        return go(START_DONE);
+    if (step == START_SPREAD || step == START_RELEASE)
+        return go(step == START_SPREAD ? START_RELEASE : START_DONE);
     if (event->outcome == OUTCOME_FATAL)
         return refuse(OBSTACLE_STEP);
     if (event->outcome == OUTCOME_OUTBID)

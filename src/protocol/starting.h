@@ -15,8 +15,6 @@ enum start_purpose {
     /* Only looks, and refuses only a start that is sure to fail. */
     START_TO_FORESEE,
     START_TO_SEAL,
-    /* Seals only if the members that stay lack flushed writes that a stopping one has. */
-    START_TO_HAND_OVER,
 };
 
 enum start_step {
@@ -33,6 +31,8 @@ enum start_step {
     START_SEAL,
     /* Copy the sealed state to the other backups, as far as that goes. */
     START_SPREAD,
+    /* Tell the backups that the record no longer needs them. */
+    START_RELEASE,
     START_DONE,
     START_REFUSE,
 };

@@ -8,6 +8,8 @@
 #define RETRY_MS 200
 #define WRITE_BEHIND_MS 250
 #define SEND_BATCH_MAX 256
+#define HUNG_MS 10000
+#define HUNG_TEXT "a write or sync of its disk has not returned for over 10 s"
 
 /* Work on the store, done with `busy` set and without the lock. */
 struct job {
@@ -54,6 +56,7 @@ int replica_open(struct replica *replica, const struct config *config, const str
     cond_init(&replica->sendable);
     cond_init(&replica->progress);
     cond_init(&replica->work);
+    cond_init(&replica->watchdog_wake);
 
     int rc = disk_open(&replica->disk, config->disk, config->direct);
     if (rc == 0)
@@ -81,10 +84,19 @@ void replica_release(struct replica *replica)
         cond_wake(&replica->work);
         mutex_unlock(&replica->lock);
         thread_join(&replica->thread);
+        mutex_lock(&replica->lock);
+        cond_wake(&replica->watchdog_wake);
+        mutex_unlock(&replica->lock);
+        thread_join(&replica->watchdog);
     }
     log_release(&replica->log);
     store_close(replica->store);
     disk_close(replica->disk);
+}
+
+const char *replica_trouble(const struct replica *replica)
+{
+    return replica->hung ? HUNG_TEXT : replica->problem;
 }
 
 struct state replica_state(struct replica *replica)
@@ -212,7 +224,7 @@ int replica_append(struct replica *replica, const struct write *writes, size_t c
 static void note_outcome(struct replica *replica, int rc)
 {
     if (rc >= 0) {
-        if (replica->problem[0])
+        if (replica_trouble(replica)[0])
             notice(NOTICE_INFO, "%s: works again", disk_name(replica->disk));
         replica->problem[0] = '\0';
         return;
@@ -244,6 +256,7 @@ static int try_job(struct replica *replica, const struct job *job)
     bool send = replica->send_with_sync;
     replica->send_with_sync = false;
     replica->busy = true;
+    replica->busy_since_ms = clock_ms();
     replica->used |= !job->mark_bytes;
     /* No backup has been sent a later write yet, so each can still stop at this one. */
     if (job->root)
@@ -270,7 +283,7 @@ static int try_job(struct replica *replica, const struct job *job)
         memcpy(replica->probe.root, job->root, HASH_BYTES);
     }
     note_outcome(replica, rc);
-    replica->busy = false;
+    replica->busy = replica->hung = false;
     cond_wake(&replica->progress);
     return rc;
 }
@@ -418,8 +431,28 @@ static void write_behind(void *argument)
     mutex_unlock(&replica->lock);
 }
 
+/* R17: any other thread may be the one that is stuck. */
+static void watch_disk(void *argument)
+{
+    struct replica *replica = argument;
+    mutex_lock(&replica->lock);
+    while (!replica->stopping || replica->busy) {
+        bool watching = replica->busy && !replica->hung;
+        uint64_t due_ms = (watching ? replica->busy_since_ms : clock_ms()) + HUNG_MS;
+        if (clock_ms() < due_ms) {
+            cond_wait(&replica->watchdog_wake, &replica->lock, due_ms);
+            continue;
+        }
+        replica->hung = true;
+        notice(NOTICE_WARNING, "%s: %s; waiting for that, as a stop must too",
+               disk_name(replica->disk), HUNG_TEXT);
+    }
+    mutex_unlock(&replica->lock);
+}
+
 int replica_start(struct replica *replica)
 {
     disk_use_rings(replica->disk);
-    return thread_start(&replica->thread, "store", write_behind, replica);
+    int rc = thread_start(&replica->thread, "store", write_behind, replica);
+    return rc < 0 ? rc : thread_start(&replica->watchdog, "watchdog", watch_disk, replica);
 }

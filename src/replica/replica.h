@@ -46,6 +46,9 @@ struct replica {
     /* Whichever thread set `busy` has the store to itself, without the lock. */
     struct store *store;
     bool busy;
+    uint64_t busy_since_ms;
+    /* The work under way has taken so long that the disk counts as failing. */
+    bool hung;
     struct cond progress;
     /* While the disk fails: why, and when to try again. */
     char problem[REASON_BYTES];
@@ -59,6 +62,8 @@ struct replica {
 
     struct thread *thread;
     struct cond work;
+    struct thread *watchdog;
+    struct cond watchdog_wake;
     bool stopping;
 };
 
@@ -67,6 +72,9 @@ int replica_open(struct replica *replica, const struct config *config, const str
 /* Starts writing the log to the store in the background. */
 int replica_start(struct replica *replica);
 void replica_release(struct replica *replica);
+
+/* Lock held. Why the disk is failing or hung, or "" if it works. */
+const char *replica_trouble(const struct replica *replica);
 
 struct state replica_state(struct replica *replica);
 

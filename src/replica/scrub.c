@@ -232,7 +232,12 @@ static int walk_volume(struct pass *pass)
 static void announce(const struct pass *pass)
 {
     const char *disk = disk_name(pass->scrub->replica->disk);
-    if (pass->unrepaired_blocks > 0)
+    if (pass->unrepaired_blocks > 0 && pass->helpless)
+        notice(NOTICE_WARNING,
+               "%s: scrub could not reach a good copy of %" PRIu64
+               " damaged blocks, and will try again",
+               disk, pass->unrepaired_blocks);
+    else if (pass->unrepaired_blocks > 0)
         notice(NOTICE_ERROR, "%s: scrub found no good copy of %" PRIu64 " damaged blocks", disk,
                pass->unrepaired_blocks);
     if (pass->damaged_blocks > pass->unrepaired_blocks || pass->mended_pages > 0)

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from harness import MIB, SLOWABLE, finish, noise, slow_down
+from harness import MIB, SLOWABLE, finish, noise, slow_down, stays_pending
 from machine import fill_up, make_room, tmpfs
 
 DATA = noise(4 * MIB, "data")
@@ -87,3 +87,48 @@ def test_a_refusal_suggests_salvage_only_when_every_node_has_answered(volume, ba
         volume.start_backup(0)
     said = volume.refusal()
     assert ("salvage" in said) == ("could use this disk" in said) == (backup == "answering")
+
+
+def test_salvage_says_when_the_volume_needs_none(volume):
+    volume.init().start().write(DATA)
+    volume.primary.kill()
+    assert "needs no salvage" in volume.command("salvage", "--disk", volume.disk).stdout
+    volume.backups[0].kill()
+    assert "--accept-possible-rollback" in volume.command("salvage", "--disk", volume.disk).stdout
+
+
+def test_a_sync_that_does_not_return_is_logged_and_blocks_the_volume(volume):
+    volume.init().start_backup(0)
+    volume.start_primary(environment=SLOWABLE)
+    client = volume.connect()
+    slow_down(volume.disk, 600_000)
+    client.pwrite(b"stuck", 0)
+    client.aio_flush()
+    volume.primary.await_line("has not returned")
+    status = volume.status()
+    assert status["condition"] == "blocked" and "has not returned" in status["summary"]
+
+
+def test_a_backup_whose_full_disk_stops_flushes_blocks_the_volume(volume):
+    small = tmpfs(volume.cleanup, volume.dir / "small", "16M")
+    volume.backup_disks = [small / "b.img"]
+    volume.init().start_backup(0, "--log-size", "64K")
+    volume.start_primary()
+    client = volume.connect()
+    fill_up(small)
+    client.pwrite(DATA, 0)
+    flush = client.aio_flush()
+    volume.await_status(lambda status: status["condition"] == "blocked" and "No space" in status["summary"])
+    assert stays_pending(client, flush, 0.1)
+    make_room(small)
+    finish(client, flush)
+
+
+@pytest.mark.parametrize("state, words", [("paused", "does not answer"), ("stopping", "is stopping")])
+def test_a_primary_that_would_finish_no_flush_is_not_healthy(volume, state, words):
+    volume.init().start().connect()
+    if state == "paused":
+        volume.primary.pause()
+    else:
+        volume.primary.popen.terminate()
+    assert words in volume.await_status(lambda status: not status["healthy"])["summary"]

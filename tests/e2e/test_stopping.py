@@ -226,3 +226,49 @@ def test_salvage_refuses_while_a_primary_answers(volume, faults):
     volume.start_backups()
     volume.write(LATER)
     assert volume.await_health()["record"]["salvages"] == 0
+
+
+@pytest.mark.parametrize("primary", ["dead", "cut off"])
+def test_a_stopping_backup_levels_one_that_is_behind_and_takes_no_ballot(volume, primary):
+    volume.init(backups=2)
+    links = [start_behind_link(volume, which, "--scrub-rate", "0") for which in range(2)]
+    volume.start_primary(f"control=@{volume.dir}")
+    volume.await_health()
+    client = volume.connect()
+    links[1].sever()
+    volume.write(LATER)
+    links[0].sever()
+    if primary == "dead":
+        volume.lose_primary()
+    else:
+        volume.primary.pause()
+    volume.await_status(lambda status: status["condition"] == "down", "the backups to hear nothing")
+    volume.backups[0].stop()
+    assert f"brought backup {volume.addresses[1]} up to" in volume.backups[0].log
+    if primary == "dead":
+        volume.start_primary()
+        assert volume.holds(LATER)
+        return
+    for link in links:
+        link.break_connections()
+    volume.primary.resume()
+    volume.start_backup(0, listen=links[0].target)
+    assert_primary_goes_on(volume, client)
+
+
+@pytest.mark.parametrize("first", ["seal", "signal"])
+def test_seal_releases_a_backup_that_has_no_way_to_the_matchmaker(volume, first):
+    volume.init()
+    config = volume.dir / "backup.conf"
+    config.write_text(volume.config.read_text().replace("vol.record", "absent/vol.record"))
+    backup = volume.start_backup(0, config=config)
+    volume.start_primary()
+    volume.write(DATA)
+    volume.lose_primary()
+    if first == "signal":
+        ask_to_stop(backup)
+    volume.command("seal")
+    if first == "seal":
+        backup.signal(signal.SIGTERM)
+    assert backup.wait() == 0
+    assert volume.start().holds(DATA)

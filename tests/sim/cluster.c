@@ -14,7 +14,6 @@ static void exit_process(struct node *node, bool cut_power)
     struct process *process = node->process;
     node->process = NULL;
     node->serving = false;
-    note_isolation();
     disk_release(process);
     network_release(process, !cut_power);
     if (cut_power)
@@ -125,7 +124,6 @@ void node_ask_to_stop(int machine)
     node->stop_requested = true;
     node->asked_us = clock_us();
     cluster->ledger.backup_asked_to_stop |= machine >= FIRST_BACKUP;
-    note_isolation();
     signal_all(node);
 }
 

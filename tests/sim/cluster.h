@@ -117,8 +117,6 @@ void note_fault(int machine, enum fault fault);
 /* Whether a fault of this machine would keep the count within f. */
 bool may_fail(int machine);
 void note_trouble(uint64_t until_us);
-/* Notes whether a stopping backup has cause, now, to think that the primary is gone. */
-void note_isolation(void);
 /* Each fails the run unless what has happened excuses it. `rc` is the result of the stop. */
 void judge_exit(int machine, int rc);
 void judge_replacement(int machine);

@@ -4,8 +4,6 @@
 
 /* How long a node may go on acting on trouble that has ended. */
 #define AFTERMATH_US (10 * SECOND_US)
-/* How long a primary may take to be heard again after an outage. */
-#define RECONNECT_US (4 * SECOND_US)
 #define PROMPT_STOP_US (STOP_WAIT_US / 2)
 #define LONGEST_STOP_US (STOP_WAIT_US + 150 * SECOND_US)
 
@@ -49,37 +47,6 @@ void note_fault(int machine, enum fault fault)
 void note_trouble(uint64_t until_us)
 {
     cluster->ledger.trouble_end_us = max_u64(cluster->ledger.trouble_end_us, until_us);
-    note_isolation();
-}
-
-static bool is_cut(int a, int b)
-{
-    return ended_within(network_outage_end_us(a, b), RECONNECT_US);
-}
-
-/* Whether the backup hears the primary, or can ask another that does. */
-static bool can_learn_of(int backup, int primary)
-{
-    if (ended_within(cluster->nodes[primary].process->paused_until_us, RECONNECT_US))
-        return false;
-    if (!is_cut(primary, backup))
-        return true;
-    for (int other = FIRST_BACKUP; other < cluster->machine_count; other++) {
-        const struct node *node = &cluster->nodes[other];
-        if (node->process && !is_cut(primary, other) && !is_cut(backup, other) &&
-            !ended_within(max_u64(node->started_us, node->process->paused_until_us), RECONNECT_US))
-            return true;
-    }
-    return false;
-}
-
-void note_isolation(void)
-{
-    for (int primary = 0; primary < FIRST_BACKUP; primary++)
-        for (int backup = FIRST_BACKUP; backup < cluster->machine_count; backup++)
-            if (cluster->nodes[primary].process && node_is_stopping(backup) &&
-                !can_learn_of(backup, primary))
-                cluster->ledger.rival_possible = true;
 }
 
 void judge_replacement(int machine)

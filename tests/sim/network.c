@@ -58,7 +58,6 @@ static size_t channel_count;
 static struct listener *listeners[LISTENERS_MAX];
 /* By sender, then receiver. */
 static uint64_t cut_until_us[MACHINES][MACHINES];
-static uint64_t broken_until_us[MACHINES][MACHINES];
 static struct shape shapes[MACHINES][MACHINES];
 static uint64_t slow_until_us[MACHINES];
 static int routes[MACHINES];
@@ -86,7 +85,6 @@ void network_reset(void)
     channel_count = 0;
     memset(listeners, 0, sizeof listeners);
     memset(cut_until_us, 0, sizeof cut_until_us);
-    memset(broken_until_us, 0, sizeof broken_until_us);
     network_heal();
     latency_us = 20 + random_scale(10000);
 }
@@ -112,12 +110,6 @@ void network_shape(int a, int b, uint64_t delay_us, uint64_t bytes_per_s, uint64
 static struct shape shape_of(int from, int to)
 {
     return clock_us() < shapes[from][to].until_us ? shapes[from][to] : (struct shape){0};
-}
-
-uint64_t network_outage_end_us(int a, int b)
-{
-    return max_u64(max_u64(cut_until_us[a][b], cut_until_us[b][a]),
-                   max_u64(broken_until_us[a][b], broken_until_us[b][a]));
 }
 
 void network_slow_down(int machine, uint64_t until_us)
@@ -179,8 +171,6 @@ void network_break_one(void)
         channel->other->owner->machine == OBSERVER)
         return;
     uint64_t delay_us = random_scale(5 * SECOND_US);
-    uint64_t *broken_us = &broken_until_us[channel->owner->machine][channel->other->owner->machine];
-    *broken_us = max_u64(*broken_us, clock_us() + delay_us);
     hang_up(channel, delay_us);
 }
 

@@ -101,8 +101,7 @@ void network_cut_one_way(int from, int to, uint64_t until_us);
 void network_shape(int a, int b, uint64_t delay_us, uint64_t bytes_per_s, uint64_t until_us);
 void network_break_one(void);
 void network_slow_down(int machine, uint64_t until_us);
-/* When the link was, or will be, last cut or broken in either direction. */
-uint64_t network_outage_end_us(int a, int b);
+
 /* Connections to machine `from` reach machine `to` instead. */
 void network_redirect(int from, int to);
 void network_heal(void);

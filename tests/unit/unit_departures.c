@@ -56,6 +56,17 @@ TEST(a_live_primary_lifts_a_yielding_seal_unless_another_has_registered)
     assert_int_equal(amend_to(&outbid, 2), CHANGE_REFUSED);
 }
 
+TEST(a_primary_cannot_seal_once_its_successor_has_activated)
+{
+    struct record record = active_record(1, 1);
+    struct configuration next = {2, node(101), 1, {{node(1)}}};
+    change_apply(&(struct change){CHANGE_REGISTER, node(101)}, &record);
+    change_apply(&(struct change){CHANGE_ACTIVATE, node(101), 2, {2, 8}, .configuration = &next},
+                 &record);
+    assert_int_equal(change_apply(&(struct change){CHANGE_SEAL, node(100), 1, {1, 5}}, &record),
+                     CHANGE_REFUSED);
+}
+
 TEST(a_flush_that_is_anchored_after_a_yielding_seal_raises_its_fallback)
 {
     struct record record = active_record(1, 1);
@@ -126,6 +137,7 @@ int main(void)
         cmocka_unit_test(a_departure_stands_for_a_promise_and_admits_any_disk_that_reaches_it),
         cmocka_unit_test(only_the_last_of_n_minus_f_departures_seals_and_on_the_furthest_root),
         cmocka_unit_test(a_live_primary_lifts_a_yielding_seal_unless_another_has_registered),
+        cmocka_unit_test(a_primary_cannot_seal_once_its_successor_has_activated),
         cmocka_unit_test(a_flush_that_is_anchored_after_a_yielding_seal_raises_its_fallback),
         cmocka_unit_test(a_departure_from_before_a_ballot_began_admits_nothing_from_before_it),
         cmocka_unit_test(a_newcomer_departs_while_its_primary_could_still_list_it),

@@ -68,7 +68,7 @@ TEST(with_the_primary_gone_it_departs_before_it_copies_to_anyone)
                       {400, BOUND, LEAVE_CEASE},
                       {400, BOUND, LEAVE_SETTLE},
                       {410, OK | BOUND, LEAVE_DEPART},
-                      {420, OK | BOUND, LEAVE_HAND_OVER},
+                      {420, OK | BOUND, LEAVE_LEVEL},
                       {430, BOUND, LEAVE_EXIT},
                   });
 }
@@ -124,7 +124,7 @@ TEST(a_full_disk_holds_it_for_the_whole_wait_if_its_memory_is_the_last_copy)
                       {300, BOUND | FAILING, LEAVE_DEPART},
                       {310, OK | BOUND | FAILING, LEAVE_SETTLE, LEAVE_AWAITS_DISK},
                       {100000, BOUND | FAILING, LEAVE_SETTLE, LEAVE_AWAITS_DISK},
-                      {100300, OK | BOUND, LEAVE_HAND_OVER},
+                      {100300, OK | BOUND, LEAVE_LEVEL},
                       {100310, BOUND, LEAVE_EXIT},
                   });
 }
@@ -143,6 +143,28 @@ TEST(it_needs_no_matchmaker_under_an_old_primary_or_if_anchored)
     }
 }
 
+TEST(it_takes_a_ballot_only_for_an_old_primary_that_is_not_heard)
+{
+    PLAY(WAIT_MS, {
+                      {400, BOUND | OLD, LEAVE_CEASE},
+                      {400, BOUND | OLD, LEAVE_SETTLE},
+                      {410, OK | BOUND | OLD, LEAVE_DEPART},
+                      {420, OK | BOUND | OLD, LEAVE_SEAL},
+                      {430, BOUND | OLD, LEAVE_EXIT},
+                  });
+}
+
+TEST(it_levels_only_a_backup_that_is_behind_in_its_own_ballot)
+{
+    struct state own = settled(7);
+    struct report other = {.promise.ballot = 1, .state = settled(6)};
+    assert_true(leaving_may_level(&own, &other));
+    other.promise.ballot = 2;
+    assert_false(leaving_may_level(&own, &other));
+    other = (struct report){.promise.ballot = 1, .state = settled(8)};
+    assert_false(leaving_may_level(&own, &other));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -154,6 +176,8 @@ int main(void)
         cmocka_unit_test(a_full_disk_holds_it_briefly_if_the_primary_has_its_writes),
         cmocka_unit_test(a_full_disk_holds_it_for_the_whole_wait_if_its_memory_is_the_last_copy),
         cmocka_unit_test(it_needs_no_matchmaker_under_an_old_primary_or_if_anchored),
+        cmocka_unit_test(it_takes_a_ballot_only_for_an_old_primary_that_is_not_heard),
+        cmocka_unit_test(it_levels_only_a_backup_that_is_behind_in_its_own_ballot),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

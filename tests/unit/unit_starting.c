@@ -135,20 +135,10 @@ TEST(a_seal_waits_for_the_primary_to_fade_and_comes_before_any_copy)
                     {3010, OUTCOME_DONE, START_CANVASS},
                     {3020, OUTCOME_DONE, START_SEAL},
                     {3030, OUTCOME_DONE, START_SPREAD},
-                    {9000, OUTCOME_FAILED, START_DONE},
+                    {9000, OUTCOME_FAILED, START_RELEASE},
+                    {9010, OUTCOME_DONE, START_DONE},
                 });
     assert_int_equal(scene->starting.floor.index, 7);
-}
-
-TEST(a_stopping_backup_takes_a_ballot_only_if_those_that_stay_are_behind)
-{
-    for (uint64_t other = 6; other <= 7; other++) {
-        struct scene *scene = scene_new(START_TO_HAND_OVER, 7, other);
-        scene->outlook.votes[0].stopping = true;
-        PLAY(scene, {
-                        {0, OUTCOME_DONE, other < 7 ? START_REGISTER : START_DONE},
-                    });
-    }
 }
 
 TEST(a_look_ahead_refuses_only_when_every_node_has_answered)
@@ -172,7 +162,7 @@ int main(void)
         cmocka_unit_test(a_long_copy_is_neither_cut_off_nor_counted_against_the_wait),
         cmocka_unit_test(a_damaged_source_is_passed_over_and_taken_only_as_the_last_choice),
         cmocka_unit_test(a_seal_waits_for_the_primary_to_fade_and_comes_before_any_copy),
-        cmocka_unit_test(a_stopping_backup_takes_a_ballot_only_if_those_that_stay_are_behind),
+
         cmocka_unit_test(a_look_ahead_refuses_only_when_every_node_has_answered),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -135,8 +135,16 @@ static void print_node(const char *name, const json_t *node)
         printf("not answering (%s)\n", text(node, "problem"));
         return;
     }
-    if (text(node, "link")[0])
-        printf("%s, %lld writes behind, ", text(node, "link"), number(node, "lag_writes"));
+    const char *link = text(node, "link");
+    if (strcmp(link, "copying") == 0) {
+        printf("copying, ");
+        print_size(number(node, "copied_blocks") * ROLLBACCINE_BLOCK_BYTES);
+        printf(" so far, ");
+    } else if (strcmp(link, "down") == 0) {
+        printf("not following, ");
+    } else if (link[0]) {
+        printf("%s, %lld writes behind, ", link, number(node, "lag_writes"));
+    }
     if (flag(node, "partial"))
         printf("no whole state yet");
     else
@@ -259,10 +267,14 @@ void print_salvage(const struct invocation *invocation, const json_t *result)
     if (flag(result, "changed")) {
         printf("\nThis disk's state is now the volume's. Start the backups, then:\n");
         print_serve_command(invocation);
+    } else if (flag(result, "needless")) {
+        printf("\nNothing was changed. The volume is being served, or can prove its state, so it "
+               "needs no salvage.\nIf no primary is running, keep the backups up and start one.\n");
     } else if (usable) {
-        printf("\nNothing was changed. Nothing can prove that this state is the latest: compare "
-               "every node's\ndisk, and on the furthest repeat this with "
-               "--accept-possible-rollback.\n");
+        printf(
+            "\nNothing was changed. Nothing that answers can prove that this state is the latest. "
+            "Start every\nnode that you can first. If the primary still refuses, compare every "
+            "node's disk, and on the furthest\nrepeat this with --accept-possible-rollback.\n");
     } else {
         printf("\nNothing was changed. Try another node's disk.\n");
     }
