@@ -29,14 +29,14 @@ struct replica {
     struct watch *watches;
     /* Backups still need the writes past this index. */
     uint64_t retained;
+    /* Writers wait until this time, which is 0 unless they are being held. */
+    uint64_t held_until_ms;
+    struct cond room;
+    uint32_t waiting_writers;
+    /* Writers fail from now on. */
+    bool closed;
     /* A flush has begun since the last write. */
     bool flushed;
-    /* Writers wait until this time, which is 0 unless they are being held. They fail once it is
-     * closed. */
-    uint64_t held_until_ms;
-    bool closed;
-    uint32_t waiting_writers;
-    struct cond room;
     /* Woken when `send_batch` more writes are ready, and by whoever wants them sent sooner. */
     struct cond sendable;
     uint32_t send_batch;
@@ -44,18 +44,18 @@ struct replica {
     bool send_with_sync;
 
     /* Whichever thread set `busy` has the store to itself, without the lock. */
-    struct store *store;
     bool busy;
-    uint64_t busy_since_ms;
     /* The work under way has taken so long that the disk counts as failing. */
     bool hung;
+    /* Whether the store has been given any work that writes. */
+    bool used;
+    struct store *store;
+    uint64_t busy_since_ms;
     struct cond progress;
     /* While the disk fails: why, and when to try again. */
     char problem[REASON_BYTES];
     uint64_t retry_ms;
     uint64_t failures;
-    /* Whether the store has been given any work that writes. */
-    bool used;
     struct probe probe;
     /* Blocks that other nodes have asked for. Needs no lock. */
     _Atomic uint64_t given_blocks;
