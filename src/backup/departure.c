@@ -55,12 +55,11 @@ static bool settle(struct departing *departing)
 {
     struct backup *backup = departing->backup;
     struct replica *replica = &backup->replica;
-    struct patience patience = patience_for_silence(&departing->limit, DISK_TRY_MS);
     mutex_lock(&replica->lock);
-    /* The last writes that it was taking are dropped or appended by now. */
-    while (backup->driver.busy && backup->stage == CEASED &&
-           patience_wait(&patience, &backup->changed, &replica->lock) == 0)
-        continue;
+    /* A write that was appended after the checkpoint would put the departure past the disk. */
+    while (backup->driver.busy)
+        cond_wait(&backup->changed, &replica->lock, clock_ms() + TICK_MS);
+    struct patience patience = patience_for_silence(&departing->limit, DISK_TRY_MS);
     bool untouched = !replica->used && replica->log.head == replica->marks.stable;
     mutex_unlock(&replica->lock);
     int rc = untouched ? 0 : replica_settle(replica, &patience);

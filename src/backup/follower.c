@@ -121,8 +121,9 @@ static int admit_writes(struct backup *backup, const struct message *request)
         }
         state->live = true;
         bind_to_driver(backup, request->ballot);
+        backup->driver.busy = true;
     }
-    backup->driver.streaming = backup->driver.busy = true;
+    backup->driver.streaming = true;
     backup->driver.stalled = request->writes.traits & TRAIT_STALLED;
     return 0;
 }

@@ -13,10 +13,11 @@ static int exchange(struct peer *peer, const struct message *request, struct mes
     int rc = peer_send(peer, request);
     if (rc == 0)
         rc = peer_expect(peer, answer, MESSAGE_PAGES, REPLY_MS);
+    if (rc != -EREMOTE)
+        return rc;
     /* A backup of the first release does not know the question. */
-    if (rc == -EREMOTE)
-        answer->pages.count = 0;
-    return rc == -EREMOTE ? 0 : rc;
+    answer->pages.count = 0;
+    return 0;
 }
 
 static int ask(struct primary *primary, struct lender *lender, const char *address,
@@ -49,7 +50,7 @@ enum lending lenders_ask(struct primary *primary, const struct message *request,
                          enum lending (*take)(void *context, const struct message *answer),
                          void *context)
 {
-    struct message answer;
+    struct message answer = {0};
     enum lending outcome = LENDING_NEVER;
     uint32_t asked = 0;
     mutex_lock(&primary->lenders.lock);

@@ -24,7 +24,7 @@ enum change_kind {
     CHANGE_CONFIGURE,
 };
 
-struct change {
+struct change { // NOLINT(clang-analyzer-optin.performance.Padding): callers list these in order.
     enum change_kind kind;
     struct identity author;
     /* The author's latest ballot, or 0 if it has had none. */
@@ -33,10 +33,10 @@ struct change {
     uint8_t root[HASH_BYTES];
     const struct configuration *configuration;
     uint64_t lineage;
-    uint32_t faults;
-    enum durability durability;
     struct position fallback;
     struct state state;
+    uint32_t faults;
+    enum durability durability;
     bool unheard;
 };
 

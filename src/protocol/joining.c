@@ -1,6 +1,6 @@
 #include "protocol/joining.h"
 
-#define HOLD_MS (2 * QUICK_COPY_MS)
+#define HOLD_MS (UINT64_C(2) * QUICK_COPY_MS)
 /* While flushes wait for a backup, the last copy is held however slow the earlier ones were. */
 #define NEEDED_COPIES 3
 #define NEEDED_HOLD_MS 60000

@@ -18,10 +18,10 @@ struct round {
 /* Close it even if this fails. */
 int difference_open(struct difference **difference, struct replica *replica,
                     const struct install_request *request);
-void difference_close(struct difference *difference);
+void difference_close(struct difference *walk);
 
 /* Fails as difference_copy() would for lost entries, but fetches no block. */
-int difference_vet(struct difference *difference);
+int difference_vet(struct difference *walk);
 
 /* Appends all that differs to the replica. */
-int difference_copy(struct difference *difference, struct round *round);
+int difference_copy(struct difference *walk, struct round *round);

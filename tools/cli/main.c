@@ -3,10 +3,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 #include "cli.h"
 
 #define VERB_OPTIONS_MAX 16
+#define ECHO_MS 200
 
 /* But for --json and --prometheus, an option sets the setting of its name. One with no value sets
  * it to true. */
@@ -293,6 +295,28 @@ static bool is_pending(void *signals)
     return !sigisemptyset(&pending);
 }
 
+struct stop {
+    sigset_t signals;
+    int64_t began_ms;
+};
+
+static int64_t now_ms(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
+/* Tools such as timeout(1) signal a process and then its group, which is still one request. */
+static bool is_insisted_on(void *context)
+{
+    struct stop *stop = context;
+    while (now_ms() < stop->began_ms + ECHO_MS &&
+           sigtimedwait(&stop->signals, NULL, &(struct timespec){0}) > 0)
+        continue;
+    return now_ms() >= stop->began_ms + ECHO_MS && is_pending(&stop->signals);
+}
+
 static int run_backup(const struct verb *verb, const struct invocation *invocation)
 {
     sigset_t stops;
@@ -311,7 +335,7 @@ static int run_backup(const struct verb *verb, const struct invocation *invocati
         return EXIT_SUCCESS;
     if (rc == 0) {
         sigwait(&stops, &(int){0});
-        rc = rollbaccine_backup_stop_with(backup, is_pending, &stops);
+        rc = rollbaccine_backup_stop_with(backup, is_insisted_on, &(struct stop){stops, now_ms()});
     }
     return exit_status(verb, rc);
 }
