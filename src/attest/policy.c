@@ -1,12 +1,13 @@
 #include "attest/policy.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
+#include "base/memory.h"
 #include "base/text.h"
 
 #define VMPL_MAX 3
-#define UTF8_MARK "\xef\xbb\xbf"
 
 int allowed_add(struct allowed *allowed, const char *hex, size_t size)
 {
@@ -122,14 +123,27 @@ static int take_rule(void *context, const char *key, json_t *value)
     return 0;
 }
 
+/* An editor may have wrapped a long value over several lines, which JSON does not allow. */
+static json_t *load_rules(const struct blob *file)
+{
+    char *text = memory_new(DECODED_BYTES(file->size));
+    json_error_t error;
+    json_t *rules = NULL;
+    if (text_decode(text, file->bytes, file->size) == 0 &&
+        !(rules = json_loads(text, JSON_REJECT_DUPLICATES, &error))) {
+        error_set("line %d: not JSON: %s", error.line, error.text);
+        text_squeeze(text, true);
+        rules = json_loads(text, JSON_REJECT_DUPLICATES, NULL);
+    }
+    free(text);
+    return rules;
+}
+
 int policy_parse(struct policy *policy, const struct blob *text)
 {
-    const char *start = (const char *)text->bytes;
-    size_t skip = starts_with(start, UTF8_MARK) ? strlen(UTF8_MARK) : 0;
-    json_error_t error;
-    json_t *rules = json_loadb(start + skip, text->size - skip, JSON_REJECT_DUPLICATES, &error);
+    json_t *rules = load_rules(text);
     if (!rules)
-        return fail(-EBADMSG, "line %d: not JSON: %s", error.line, error.text);
+        return -EBADMSG;
     int rc = json_is_object(rules) && json_object_size(rules) == 0
                  ? 0
                  : take_members(rules, take_rule, policy);

@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <iconv.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
@@ -108,4 +109,50 @@ void text_append(char *to, size_t size, const char *format, ...)
     va_start(arguments, format);
     vsnprintf(to + used, size - used, format, arguments);
     va_end(arguments);
+}
+
+static void blank_out(char *text, const char *unwanted)
+{
+    for (char *next = text; (next = strstr(next, unwanted));)
+        memset(next, ' ', strlen(unwanted));
+}
+
+int text_decode(char *text, const uint8_t *bytes, size_t size)
+{
+    bool little = size >= 2 && ((bytes[0] == 0xff && bytes[1] == 0xfe) || (bytes[0] && !bytes[1]));
+    bool big = size >= 2 && ((bytes[0] == 0xfe && bytes[1] == 0xff) || (!bytes[0] && bytes[1]));
+    char *end = text;
+    size_t left = size;
+    if (little || big) {
+        iconv_t converter = iconv_open("UTF-8", little ? "UTF-16LE" : "UTF-16BE");
+        char *from = (char *)bytes;
+        if ((intptr_t)converter != -1) {
+            iconv(converter, &from, &left, &end, &(size_t){2 * size});
+            iconv_close(converter);
+        }
+    } else {
+        end = mempcpy(text, bytes, size);
+        left = 0;
+    }
+    *end = '\0';
+    blank_out(text, "\xef\xbb\xbf");
+    /* Text pasted from a web page has these in place of spaces. */
+    blank_out(text, "\xc2\xa0");
+    bool whole = left == 0 && strlen(text) == (size_t)(end - text);
+    return whole ? 0 : fail(-EBADMSG, "not a text file; save it as UTF-8");
+}
+
+void text_squeeze(char *text, bool only_breaks)
+{
+    char *end = text;
+    for (const char *next = text; *next;) {
+        size_t run = strspn(next, " \t\r\n\v\f");
+        bool kept =
+            run == 0 || (only_breaks && !memchr(next, '\n', run) && !memchr(next, '\r', run));
+        run += run == 0;
+        if (kept)
+            end = (char *)memmove(end, next, run) + run;
+        next += run;
+    }
+    *end = '\0';
 }

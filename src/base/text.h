@@ -25,3 +25,12 @@ bool starts_with(const char *text, const char *prefix);
 /* Both cut what does not fit; text_copy() says whether all of it did. */
 bool text_copy(char *to, size_t size, const char *from);
 void text_append(char *to, size_t size, const char *format, ...) PRINTF_LIKE(3);
+
+#define DECODED_BYTES(size) (2 * (size) + 1)
+
+/* Turns a file as editors save it, in UTF-8 or UTF-16, into UTF-8 in which byte-order marks and
+ * no-break spaces are plain spaces. `text` has DECODED_BYTES(size). Fails with -EBADMSG. */
+int text_decode(char *text, const uint8_t *bytes, size_t size);
+
+/* Removes each run of white space or, if `only_breaks`, each run that has a line break in it. */
+void text_squeeze(char *text, bool only_breaks);

@@ -1,6 +1,5 @@
 /* Reads the config as editors save it. inih parses; this file hands it clean lines. */
 #include <errno.h>
-#include <iconv.h>
 #include <ini.h>
 #include <stdlib.h>
 
@@ -10,8 +9,6 @@
 #include "config/config.h"
 
 #define LINE_BYTES_MAX (PATH_MAX + 64)
-#define UTF8_MARK "\xef\xbb\xbf"
-#define NO_BREAK_SPACE "\xc2\xa0"
 
 struct parse {
     struct config *config;
@@ -21,46 +18,6 @@ struct parse {
     /* The first line that we refused, which ends the parse. */
     int refused_line;
 };
-
-/* Returns UTF-8 text, to be freed, or NULL. */
-static char *decode(const uint8_t *bytes, size_t size)
-{
-    bool little = size >= 2 && ((bytes[0] == 0xff && bytes[1] == 0xfe) || (bytes[0] && !bytes[1]));
-    bool big = size >= 2 && ((bytes[0] == 0xfe && bytes[1] == 0xff) || (!bytes[0] && bytes[1]));
-    char *text = memory_new(2 * size + 1);
-    char *end = text;
-    size_t left = size;
-    if (little || big) {
-        iconv_t converter = iconv_open("UTF-8", little ? "UTF-16LE" : "UTF-16BE");
-        char *from = (char *)bytes;
-        if ((intptr_t)converter != -1) {
-            iconv(converter, &from, &left, &end, &(size_t){2 * size});
-            iconv_close(converter);
-        }
-    } else {
-        end = mempcpy(text, bytes, size);
-        left = 0;
-    }
-    /* Text pasted from a web page has these in place of spaces. */
-    for (char *next = text; (next = strstr(next, NO_BREAK_SPACE));)
-        memset(next, ' ', strlen(NO_BREAK_SPACE));
-    if (left == 0 && strlen(text) == (size_t)(end - text))
-        return text;
-    free(text);
-    return NULL;
-}
-
-static const char *skip_indent(const char *text)
-{
-    for (;;) {
-        text += strspn(text, " \t");
-        if (starts_with(text, UTF8_MARK))
-            text += strlen(UTF8_MARK);
-
-        else
-            return text;
-    }
-}
 
 static size_t length_before_comment(const char *line, size_t length)
 {
@@ -78,7 +35,7 @@ static char *read_line(char *buffer, int size, void *context)
     if (!*parse->next || parse->refused_line)
         return NULL;
     parse->line++;
-    const char *line = skip_indent(parse->next);
+    const char *line = parse->next + strspn(parse->next, " \t");
     size_t length = strcspn(line, "\r\n");
     parse->next = line + length + (strncmp(line + length, "\r\n", 2) == 0 ? 2 : line[length] != 0);
     length = length_before_comment(line, length);
@@ -119,9 +76,11 @@ static void allow_long_lines(void)
 
 int config_parse(struct config *config, const uint8_t *bytes, size_t size)
 {
-    char *text = decode(bytes, size);
-    if (!text)
-        return fail(-EBADMSG, "%s: not a text file; save it as UTF-8", config->path);
+    char *text = memory_new(DECODED_BYTES(size));
+    if (text_decode(text, bytes, size) < 0) {
+        free(text);
+        return fail_context(-EBADMSG, "%s", config->path);
+    }
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, allow_long_lines);
     struct parse parse = {.config = config, .next = text};

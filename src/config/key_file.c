@@ -1,6 +1,5 @@
 #include "config/key_file.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <sys/stat.h>
 
@@ -9,7 +8,7 @@
 #include "base/text.h"
 #include "crypto/random.h"
 
-#define KEY_TEXT_BYTES_MAX 128
+#define KEY_TEXT_BYTES_MAX 1024
 
 int key_file_create(const char *path, struct keyring *keys)
 {
@@ -28,20 +27,20 @@ int key_file_create(const char *path, struct keyring *keys)
 static int read_keys(const char *path, struct keyring *keys, uint8_t *volume_key)
 {
     uint8_t key[KEY_BYTES];
-    char text[KEY_TEXT_BYTES_MAX + 1];
+    uint8_t bytes[KEY_TEXT_BYTES_MAX];
+    char text[DECODED_BYTES(KEY_TEXT_BYTES_MAX)] = "";
     size_t length = 0;
-    int rc = file_read(path, text, KEY_TEXT_BYTES_MAX, &length);
-    while (length > 0 && isspace((unsigned char)text[length - 1]))
-        length--;
-    text[length] = '\0';
-    if (rc == -EFBIG ||
-        (rc == 0 && (strlen(text) != length || parse_hex(text, key, sizeof key) < 0)))
+    int rc = file_read(path, bytes, sizeof bytes, &length);
+    bool is_text = rc == 0 && text_decode(text, bytes, length) == 0;
+    text_squeeze(text, false);
+    if (rc == -EFBIG || (rc == 0 && (!is_text || parse_hex(text, key, sizeof key) < 0)))
         rc = fail(-EBADMSG, "%s: not a key, which is %zu hexadecimal digits", path, 2 * KEY_BYTES);
     if (rc == 0)
         keyring_derive(keys, key);
     if (rc == 0 && volume_key)
         memcpy(volume_key, key, sizeof key);
     secret_wipe(key, sizeof key);
+    secret_wipe(bytes, sizeof bytes);
     secret_wipe(text, sizeof text);
     return rc;
 }
@@ -57,6 +56,9 @@ int key_file_load(const struct config *config, struct keyring *keys, uint8_t *vo
     int rc = read_keys(path, keys, volume_key);
     if (rc == 0 && memcmp(keys->volume_id, config->volume_id, VOLUME_ID_BYTES) != 0)
         rc = fail(-EKEYREJECTED, "%s: not the key of the volume in %s", path, config->path);
+    if (rc == -EACCES || rc == -EPERM)
+        return fail(rc, "key file %s; run this as root, or as the user who owns the file",
+                    error_text());
     if (rc < 0)
         return fail(rc, "key file %s; restore it from your copy", error_text());
     struct stat status;

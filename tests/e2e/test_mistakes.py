@@ -100,6 +100,32 @@ def test_a_bad_key_file_is_named(small, content, cause):
     both_nodes_refuse(small, "vol.key", cause)
 
 
+SAVED_KEYS = {
+    "spaces": lambda digits: f"  {digits[:32]} {digits[32:].upper()}\t\r\n\r\n".encode(),
+    "byte-order mark": lambda digits: digits.encode("utf-8-sig"),
+    "UTF-16": lambda digits: f"{digits}\r\n".encode("utf-16"),
+    "UTF-16 with no mark": lambda digits: digits.encode("utf-16-be"),
+    "wrapped": lambda digits: f"{digits[:60]}\n  {digits[60:]}\n".encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_KEYS)
+def test_a_key_as_an_editor_saves_it_is_the_same_key(small, form):
+    key = small.dir / "vol.key"
+    expected = small.status()["volume"]
+    key.write_bytes(SAVED_KEYS[form](key.read_text().strip()))
+    assert small.status()["volume"] == expected
+
+
+def test_a_key_that_may_not_be_read_is_not_said_to_need_restoring(small):
+    key = small.dir / "vol.key"
+    key.chmod(0)
+    if os.geteuid() == 0:
+        small.command_prefix = ["setpriv", "--bounding-set", "-dac_override,-dac_read_search"]
+    said = small.command("status", status=1).stderr
+    assert "Permission denied" in said and "as root" in said and "restore" not in said
+
+
 def test_a_port_in_use_is_named(small):
     host, port = small.addresses[0].split(":")
     before = snapshot(small.dir)
