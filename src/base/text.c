@@ -8,6 +8,8 @@
 #include <string.h>
 #include <strings.h>
 
+#define MILLION UINT64_C(1000000)
+
 /* Returns what follows the digits, or NULL if there are none or they overflow. */
 static const char *take_digits(const char *text, uint64_t *value)
 {
@@ -27,6 +29,18 @@ int parse_number(const char *text, uint64_t most, uint64_t *value)
     return 0;
 }
 
+/* Moves past a fraction such as ".5", and gives it in millionths. Later digits are dropped. */
+static const char *take_fraction(const char *text, uint64_t *millionths)
+{
+    *millionths = 0;
+    if (text[0] != '.' || !isdigit((unsigned char)text[1]))
+        return text;
+    uint64_t worth = MILLION;
+    while (isdigit((unsigned char)*++text))
+        *millionths += (uint64_t)(*text - '0') * (worth /= 10);
+    return text;
+}
+
 int parse_size(const char *text, uint64_t *size_bytes)
 {
     static const char units[] = "KMGT";
@@ -34,13 +48,19 @@ int parse_size(const char *text, uint64_t *size_bytes)
     if (rest && !*rest)
         return 0;
     if (rest) {
+        uint64_t millionths;
+        rest = take_fraction(rest, &millionths);
         rest += *rest == ' ';
         const char *unit = *rest ? strchr(units, toupper((unsigned char)*rest)) : NULL;
-        if (unit && (!rest[1] || strcasecmp(rest + 1, "iB") == 0) &&
-            !__builtin_mul_overflow(*size_bytes, KIB << (10 * (unit - units)), size_bytes))
+        uint64_t unit_bytes = unit ? KIB << (10 * (unit - units)) : 0;
+        if (unit &&
+            (!rest[1] || strcasecmp(rest + 1, "i") == 0 || strcasecmp(rest + 1, "iB") == 0) &&
+            !__builtin_mul_overflow(*size_bytes, unit_bytes, size_bytes)) {
+            *size_bytes += millionths * unit_bytes / MILLION;
             return 0;
+        }
     }
-    return fail(-EINVAL, "\"%s\" is not a size; write it like 4096, 512M or 10GiB", text);
+    return fail(-EINVAL, "\"%s\" is not a size; write it like 4096, 512M, 1.5G or 10GiB", text);
 }
 
 int parse_bool(const char *text, bool *value)

@@ -5,7 +5,8 @@
 #include "base/units.h"
 
 int parse_number(const char *text, uint64_t most, uint64_t *value);
-/* Bytes, or a whole number of K, M, G or T in either case, with or without "iB". */
+/* Bytes, or a number of K, M, G or T in either case, perhaps with a fraction, and with or without
+ * "i" or "iB". */
 int parse_size(const char *text, uint64_t *size_bytes);
 int parse_bool(const char *text, bool *value);
 /* Exactly 2 * `size` hexadecimal digits. The message never repeats the text: it may be a key. */

@@ -12,7 +12,11 @@ TEST(sizes_take_units_and_refuse_overflow)
     uint64_t size;
     assert_int_equal(parse_size("3tIb", &size), 0);
     assert_true(size == UINT64_C(3) << 40);
-    const char *bad[] = {"", "G", "-1", "1.5G", "1GB", "1 ", "16777216T", "18446744073709551616"};
+    assert_true(parse_size("10Gi", &size) == 0 && size == UINT64_C(10) << 30);
+    assert_true(parse_size("1.5G", &size) == 0 && size == UINT64_C(3) << 29);
+    assert_true(parse_size("0.125 TiB", &size) == 0 && size == UINT64_C(1) << 37);
+    const char *bad[] = {"",     "G",   "-1", "1.5",       "1.G",
+                         "1,5G", "1GB", "1 ", "16777216T", "18446744073709551616"};
     for (size_t i = 0; i < COUNT_OF(bad); i++)
         assert_fails(parse_size(bad[i], &size), -EINVAL, "not a size");
 }
