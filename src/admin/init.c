@@ -15,6 +15,7 @@
 #include "cluster/registry.h"
 #include "crypto/random.h"
 #include "matchmaker/file_register.h"
+#include "net/address.h"
 
 #define CONFIG_TEXT_BYTES (64 * KIB)
 
@@ -305,6 +306,22 @@ static void describe_creation(const struct creation *creation, json_t *result)
                           describe_text(config->matchmaker.urls[0]), "backups", backups));
 }
 
+static void warn_of_a_local_record(const struct config *config)
+{
+    for (uint32_t i = 0;
+         file_register_path(config->matchmaker.urls[0]) && i < config->backups.count; i++) {
+        if (address_is_local(config->backups.addresses[i]))
+            continue;
+        notice(NOTICE_WARNING,
+               "the backup at %s is on another machine, and the record is a file on this one. If "
+               "this machine is lost, "
+               "the record goes with it and the volume needs a salvage; a shared --matchmaker "
+               "avoids that",
+               config->backups.addresses[i]);
+        return;
+    }
+}
+
 int admin_init(struct config *config, json_t *result)
 {
     uint32_t faults = admin_default_faults(config);
@@ -329,8 +346,10 @@ int admin_init(struct config *config, json_t *result)
         creation.record = record_for_new_volume(blocks, faults, durability, random_u64());
         rc = create(&creation);
     }
-    if (rc == 0)
+    if (rc == 0) {
+        warn_of_a_local_record(config);
         describe_creation(&creation, result);
+    }
     disk_close(creation.target.disk);
     draft_key_release(&creation.draft);
     secret_wipe(&creation.keys, sizeof creation.keys);

@@ -1,6 +1,10 @@
 /* `status`: the record, every node, and what they add up to. */
 #include "admin/admin.h"
 #include "admin/verdict.h"
+#include "base/text.h"
+#include "matchmaker/https.h"
+
+#define EXPIRY_WARNING_DAYS 30
 
 static json_t *describe_problem(const char *problem)
 {
@@ -59,6 +63,22 @@ static json_t *describe_backup(const struct view *view, const struct candidate *
     return described;
 }
 
+static void warn_of_expiry(json_t *warnings, const struct pem *certificate)
+{
+    int days = 0;
+    char text[ERROR_BYTES] = "";
+    if (!certificate->path[0] || https_days_left(certificate, &days) < 0 ||
+        days >= EXPIRY_WARNING_DAYS)
+        return;
+    text_append(text, sizeof text, "the certificate %s ", certificate->path);
+    if (days < 0)
+        text_append(text, sizeof text, "has expired");
+    else
+        text_append(text, sizeof text, "expires within %d day%s", days + 1, days == 0 ? "" : "s");
+    text_append(text, sizeof text, "; renew it on every node");
+    json_array_append_new(warnings, describe_text(text));
+}
+
 int admin_status(struct config *config, const struct keyring *keys, json_t *result)
 {
     struct view *view = view_take(config, keys);
@@ -77,6 +97,10 @@ int admin_status(struct config *config, const struct keyring *keys, json_t *resu
                           describe_text(verdict.next_failure), "record",
                           view->has_record ? describe_record(&view->record) : json_null(),
                           "primary", describe_node(view, &view->primary), "backups", backups));
+    json_t *warnings = json_array();
+    warn_of_expiry(warnings, &config->matchmaker.cert);
+    warn_of_expiry(warnings, &config->matchmaker.ca);
+    json_object_set_new(result, "warnings", warnings);
     view_free(view);
     return 0;
 }

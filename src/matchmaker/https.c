@@ -250,12 +250,22 @@ void https_close(struct https *https)
     free(https);
 }
 
+int https_days_left(const struct pem *pem, int *days)
+{
+    X509 *certificate = load_certificate(pem, &(bool){false});
+    int seconds = 0;
+    bool known =
+        certificate && ASN1_TIME_diff(days, &seconds, NULL, X509_get0_notAfter(certificate));
+    X509_free(certificate);
+    if (known && seconds < 0)
+        --*days;
+    return known ? 0 : -EBADMSG;
+}
+
 static bool own_certificate_has_expired(const struct https *https)
 {
-    X509 *certificate = load_certificate(&https->settings->cert, &(bool){false});
-    bool expired = certificate && X509_cmp_current_time(X509_get0_notAfter(certificate)) < 0;
-    X509_free(certificate);
-    return expired;
+    int days = 0;
+    return https_days_left(&https->settings->cert, &days) == 0 && days < 0;
 }
 
 /* Whether the last request got past its handshake. */

@@ -36,3 +36,6 @@ const char *https_header(struct https *https, const char *name);
 
 /* Has the next request use a new connection. */
 void https_reconnect(struct https *https);
+
+/* Gives the whole days until the certificate expires, which are negative once it has. */
+int https_days_left(const struct pem *pem, int *days);

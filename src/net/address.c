@@ -2,9 +2,12 @@
 
 #include <arpa/inet.h>
 #include <errno.h>
+#include <ifaddrs.h>
 #include <netdb.h>
 #include <string.h>
+#include <strings.h>
 #include <sys/un.h>
+#include <unistd.h>
 
 #include "base/text.h"
 
@@ -114,4 +117,35 @@ bool address_is_name(const char *address)
     struct in_addr number;
     return !is_abstract(address) && split(address, host, &port) == 0 && !strchr(host, ':') &&
            inet_aton(host, &number) == 0;
+}
+
+static bool is_an_interface(const char *number)
+{
+    struct ifaddrs *interfaces = NULL;
+    bool found = false;
+    getifaddrs(&interfaces);
+    for (const struct ifaddrs *next = interfaces; next && !found; next = next->ifa_next) {
+        char own[HOST_BYTES];
+        found = next->ifa_addr &&
+                getnameinfo(next->ifa_addr, sizeof(struct sockaddr_in6), own, sizeof own, NULL, 0,
+                            NI_NUMERICHOST) == 0 &&
+                strcasecmp(own, number) == 0;
+    }
+    freeifaddrs(interfaces);
+    return found;
+}
+
+bool address_is_local(const char *address)
+{
+    char host[HOST_BYTES];
+    char own[HOST_BYTES] = "";
+    const char *port = NULL;
+    struct endpoint endpoints[ENDPOINTS_MAX];
+    if (is_abstract(address) || split(address, host, &port) < 0)
+        return is_abstract(address);
+    if (!address_is_name(address))
+        return address_resolve(address, endpoints) > 0 &&
+               (endpoint_is_loopback(endpoints) || is_an_interface(host));
+    gethostname(own, sizeof own - 1);
+    return strcasecmp(host, "localhost") == 0 || strcasecmp(host, own) == 0;
 }

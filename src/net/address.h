@@ -30,3 +30,6 @@ bool endpoint_is_loopback(const struct endpoint *endpoint);
 
 /* Whether the address's host has to be looked up. */
 bool address_is_name(const char *address);
+
+/* Whether the address is plainly this machine's. It looks nothing up. */
+bool address_is_local(const char *address);

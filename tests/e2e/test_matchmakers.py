@@ -251,3 +251,14 @@ def test_the_proposal_carries_the_shipped_app():
     assert action == {"name": "set_js_app", "args": {"bundle": {
         "metadata": json.loads((app / "app.json").read_text()),
         "modules": [{"name": "app.js", "module": (app / "src/app.js").read_text()}]}}}
+
+
+def test_status_warns_thirty_days_before_a_certificate_expires(volume):
+    etcd = Etcd(volume, 1)
+    volume.init(options=etcd.options()).start()
+    for days, expected in ((31, []), (10, ["expires within 10 days"]), (-1, ["has expired"])):
+        Identity(etcd.dir / "user", etcd.ca, days=(-5, days), renewing=etcd.user)
+        status = volume.status()
+        said = [line.split(".pem ")[1].split(";")[0] for line in status["warnings"] if "user.pem" in line]
+        assert said == expected and status["healthy"] == (days > 0)
+    assert "user.pem has expired" in volume.command("status", status=1).stdout

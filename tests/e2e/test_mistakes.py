@@ -268,3 +268,12 @@ def test_help_and_version():
     for verb in VERBS:
         assert f"\n  {verb} " in run(COMMAND, "--help").stdout
         assert run(COMMAND, *verb.split(), "--help").stdout.startswith(f"Usage: rollbaccine {verb}")
+
+
+@pytest.mark.parametrize("backup, warns", [
+    ("192.0.2.1:7001", True), ("backup.invalid:7001", True), ("127.0.0.9:7001", False),
+    ("[::1]:7001", False), ("localhost:7001", False)])
+def test_init_warns_of_a_record_that_a_backup_on_another_machine_cannot_reach(volume, backup, warns):
+    """init contacts no backup, and looks up no name."""
+    said = volume.command("init", "--disk", volume.disk, "--size", "1M", "--backup", backup).stderr
+    assert ("is on another machine" in said) == warns

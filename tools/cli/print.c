@@ -197,6 +197,8 @@ void print_status(const struct invocation *invocation, const json_t *result)
         printf("primary   none answers on this machine\n");
     for (size_t i = 0; i < json_array_size(backups); i++)
         print_node("backup", json_array_get(backups, i));
+    for (size_t i = 0; i < json_array_size(member(result, "warnings")); i++)
+        printf("warning   %s\n", json_string_value(json_array_get(member(result, "warnings"), i)));
 }
 
 bool status_is_good(const json_t *result)
