@@ -174,6 +174,14 @@ def test_a_mistake_in_a_policy_is_an_error(tmp_path, authority, policy, cause):
     assert cause in simulated(tmp_path, Chip(authority)).verify(policy=policy)["stderr"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_a_policy_as_an_editor_saves_it_is_the_same_policy(tmp_path, authority, encoding):
+    evidence, digits = simulated(tmp_path, Chip(authority)), MEASUREMENT.hex()
+    text = json.dumps(authority.policy(), indent=2).replace(digits, f"{digits[:60]}\r\n    {digits[60:]}")
+    assert digits not in text and evidence.failure(policy=text.encode(encoding)) is None
+    assert evidence.failure(policy=text.replace(digits[:60], "0" * 60).encode(encoding)) == "measurement"
+
+
 def attest_report(volume, device, prefix=(), status=0):
     return run(*prefix, COMMAND, "attest", "report", "--attest-device", device, "--data", "ab" * 64,
                "--out", volume.dir / "out", status=status)

@@ -256,7 +256,7 @@ def test_the_proposal_carries_the_shipped_app():
 def test_status_warns_thirty_days_before_a_certificate_expires(volume):
     etcd = Etcd(volume, 1)
     volume.init(options=etcd.options()).start()
-    for days, expected in ((31, []), (10, ["expires within 10 days"]), (-1, ["has expired"])):
+    for days, expected in ((30.5, []), (9.5, ["expires within 10 days"]), (-1, ["has expired"])):
         Identity(etcd.dir / "user", etcd.ca, days=(-5, days), renewing=etcd.user)
         status = volume.status()
         said = [line.split(".pem ")[1].split(";")[0] for line in status["warnings"] if "user.pem" in line]
