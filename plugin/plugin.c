@@ -139,6 +139,14 @@ static bool stderr_is_discarded(void)
            S_ISCHR(ours.st_mode) && ours.st_rdev == null.st_rdev;
 }
 
+static void plugin_cleanup(void)
+{
+    signals_begin_seal();
+    if (volume)
+        exit_status_set_failed(outcome(rollbaccine_close_with(volume, interrupted, NULL)) < 0);
+    volume = NULL;
+}
+
 /* The socket is listening by now, so clients wait in their handshake until recovery is done. */
 static int plugin_after_fork(void)
 {
@@ -152,20 +160,13 @@ static int plugin_after_fork(void)
     bool quitting = signals_stopping();
     refusal = strdup(quitting ? "stopped during recovery" : rollbaccine_error());
     nbdkit_error("%s", refusal);
-    rollbaccine_close(volume);
-    volume = NULL;
-    exit_status_set_failed(!quitting);
+    /* The start may have got so far that the volume has to be sealed. */
+    plugin_cleanup();
+    if (!quitting)
+        exit_status_set_failed(true);
     /* Under --run our parent keeps the socket open, and its command would wait there for ever. */
     bool captive = !daemonised && getppid() == first_pid;
     return captive || quitting ? 0 : -1;
-}
-
-static void plugin_cleanup(void)
-{
-    signals_begin_seal();
-    if (volume)
-        exit_status_set_failed(outcome(rollbaccine_close_with(volume, interrupted, NULL)) < 0);
-    volume = NULL;
 }
 
 static void plugin_unload(void)
