@@ -7,7 +7,7 @@ import pytest
 
 from disk_format import Disk
 from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, finish, noise, wait_until
-from machine import loop_device, start_behind_link
+from machine import loop_device, matchmaker_away, start_behind_link
 from releases import release_or_skip
 
 DATA = noise(8 * MIB, "data")
@@ -215,8 +215,10 @@ def lose_a_leaf_everywhere_but_on_an_old_disk(volume, later):
 
 def test_a_disk_of_any_age_supplies_a_leaf_that_every_member_has_lost(volume):
     lose_a_leaf_everywhere_but_on_an_old_disk(volume, OURS)
-    volume.start_backup(1)
-    assert volume.holds(OURS + DATA[BLOCK:])
+    # Without the matchmaker it cannot join, and so cannot vouch for the entries as a member would.
+    with matchmaker_away(volume):
+        volume.start_backup(1)
+        assert volume.holds(OURS + DATA[BLOCK:])
     volume.await_health()
 
 
