@@ -10,8 +10,6 @@
 
 #define SUFFIX ".slow"
 
-__attribute__((visibility("default"))) int fdatasync(int fd);
-
 static long delay_ms(int fd)
 {
     char link[32], path[PATH_MAX + sizeof SUFFIX], text[16];
@@ -28,10 +26,10 @@ static long delay_ms(int fd)
     return delay;
 }
 
-int fdatasync(int fd)
+__attribute__((visibility("default"))) int fdatasync(int fildes)
 {
-    long delay = delay_ms(fd);
+    long delay = delay_ms(fildes);
     if (delay > 0)
         nanosleep(&(struct timespec){delay / 1000, delay % 1000 * 1000000}, NULL);
-    return (int)syscall(SYS_fdatasync, fd);
+    return (int)syscall(SYS_fdatasync, fildes);
 }
