@@ -254,9 +254,9 @@ static int plugin_can_fua(void *handle)
 
 static int plugin_pread(void *handle, void *bytes, uint32_t size, uint64_t offset, uint32_t flags)
 {
-    (void)handle, (void)flags;
+    (void)flags;
     struct request request;
-    request_begin(&request);
+    request_begin(&request, handle);
     return conclude(&request, rollbaccine_read(volume, bytes, size, offset));
 }
 
@@ -297,9 +297,9 @@ static int plugin_trim(void *handle, uint32_t size, uint64_t offset, uint32_t fl
 
 static int plugin_flush(void *handle, uint32_t flags)
 {
-    (void)handle, (void)flags;
+    (void)flags;
     struct request request;
-    request_begin(&request);
+    request_begin(&request, handle);
     request_hurry(&request);
     return conclude(&request, rollbaccine_flush(volume));
 }

@@ -12,6 +12,7 @@
 /* Half of what the volume handles at once, so that live clients still get their turn. */
 #define ORPHANS_MAX 128
 #define POLL_NS 10000000
+#define PROBE_NS 200000000
 
 static _Atomic uint64_t newest_client;
 static atomic_uint orphans;
@@ -34,15 +35,15 @@ struct client *client_new(void)
      * passing it on. The workers inherit this policy, under which a thread that is woken displaces
      * no other. */
     change_policy(SCHED_OTHER, SCHED_BATCH);
-    struct client *client = malloc(sizeof *client);
+    struct client *client = calloc(1, sizeof *client);
     if (client)
         client->serial = ++newest_client;
     return client;
 }
 
-void request_begin(struct request *request)
+void request_begin(struct request *request, struct client *client)
 {
-    *request = (struct request){.newest_client = newest_client};
+    *request = (struct request){client, .newest_client = newest_client};
     own_request = request;
 }
 
@@ -57,10 +58,10 @@ static bool follows_a_change(const struct request *request, const struct client 
     return false;
 }
 
-bool request_begin_change(struct request *request, const struct client *client, uint64_t size,
+bool request_begin_change(struct request *request, struct client *client, uint64_t size,
                           uint64_t offset)
 {
-    request_begin(request);
+    request_begin(request, client);
     if (size == 0)
         return true;
     request->offset = offset;
@@ -84,15 +85,18 @@ void request_hurry(struct request *request)
     request->hurried = change_policy(SCHED_BATCH, SCHED_OTHER);
 }
 
-void request_end(struct request *request)
+/* nbdkit 1.32 aborts if it sends one reply while another is finding the connection broken. So one
+ * request goes first, and by the time that the rest follow, nbdkit knows not to answer them. */
+static void take_turn_to_reply(struct client *client)
 {
-    if (request->hurried)
-        change_policy(SCHED_OTHER, SCHED_BATCH);
-    own_request = NULL;
-    if (request->orphaned)
-        orphans--;
-    if (request->size == 0)
+    if (client->probed || !atomic_exchange(&client->probing, true))
         return;
+    nanosleep(&(struct timespec){.tv_nsec = PROBE_NS}, NULL);
+    client->probed = true;
+}
+
+static void forget_change(struct request *request)
+{
     pthread_mutex_lock(&changes_lock);
     struct request **link = &changes;
     while (*link != request)
@@ -101,14 +105,31 @@ void request_end(struct request *request)
     pthread_mutex_unlock(&changes_lock);
 }
 
+void request_end(struct request *request)
+{
+    if (request->hurried)
+        change_policy(SCHED_OTHER, SCHED_BATCH);
+    own_request = NULL;
+    if (request->orphaned)
+        orphans--;
+    if (request->size > 0)
+        forget_change(request);
+    if (request->unawaited)
+        take_turn_to_reply(request->client);
+}
+
 bool request_is_cancelled(void)
 {
     struct request *request = own_request;
-    if (signals_stopping())
+    if (signals_stopping()) {
+        if (request)
+            request->unawaited = true;
         return true;
+    }
     /* A failing sleep is nbdkit's only way to say that the request's client has left. */
     if (!request || request->orphaned || nbdkit_nanosleep(0, 0) == 0)
         return false;
+    request->unawaited = true;
     request->orphaned = ++orphans <= ORPHANS_MAX;
     if (!request->orphaned)
         orphans--;

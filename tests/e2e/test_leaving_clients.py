@@ -1,8 +1,10 @@
 """What becomes of requests that are still waiting when their client leaves."""
 
+import fcntl
 import os
 import signal
 import socket
+import termios
 
 import nbd
 import pytest
@@ -26,6 +28,16 @@ def vanish(volume, client):
     volume.clients.remove(client)
     with socket.socket(fileno=os.dup(client.aio_get_fd())) as connection:
         connection.shutdown(socket.SHUT_RDWR)
+
+
+def abandon_flushes(volume, clients, each):
+    """Has that many clients vanish, each once nbdkit has read all its flushes."""
+    for client in [volume.connect() for _ in range(clients)]:
+        for _ in range(each):
+            client.aio_flush()
+        wait_until(lambda: fcntl.ioctl(client.aio_get_fd(), termios.TIOCOUTQ, bytes(4)) == bytes(4),
+                   "nbdkit to read the requests")
+        vanish(volume, client)
 
 
 def await_departures(volume, count):
@@ -84,17 +96,24 @@ def test_a_dead_clients_write_never_lands_on_its_successors(volume):
     assert volume.holds(noise(BLOCK, 1), last_block)
 
 
+def test_requests_that_outlive_their_clients_do_not_make_nbdkit_abort(volume):
+    volume.init().start()
+    for turn in range(1, 7):
+        volume.backups[0].pause()
+        abandon_flushes(volume, clients=8, each=15)
+        # nbdkit itself may fail the last request before a client leaves.
+        await_departures(volume, turn * 8 * 14)
+        volume.backups[0].resume()
+        wait_until(lambda: not volume.primary.running or
+                   volume.status()["primary"].get("flushes", 0) >= turn * 8 * 14, "the flushes")
+        assert volume.primary.running
+
+
 def test_the_requests_of_dead_clients_do_not_pile_up(volume):
     volume.init().start().backups[0].pause()
-    clients = [volume.connect() for _ in range(16)]
-    for client in clients:
-        cookies = [client.aio_flush() for _ in range(16)]
-    assert stays_pending(client, cookies[-1], 0.5)
-    for client in clients:
-        vanish(volume, client)
-    # nbdkit may not have read every request before its client vanished.
-    wait_until(lambda: volume.primary.log.count("a flush gave up") >= 32, "the excess to fail")
-    assert volume.primary.log.count("a flush gave up") <= 16 * 16 - 128
+    abandon_flushes(volume, clients=10, each=16)
+    wait_until(lambda: volume.primary.log.count("a flush gave up") >= 150 - 128, "the excess to fail")
+    assert volume.primary.log.count("a flush gave up") <= 160 - 128
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP])
