@@ -231,6 +231,8 @@ MUTANTS = [
     ("R13: no backup supplies a page", "test_a_disk_of_any_age",
      ("src/primary/primary.c", "tree_set_supplier(primary->replica.tree, lenders_supply_page, primary);",
       "")),
+    ("R13: a read does not notice that its page is back", "test_a_disk_of_any_age",
+     ("src/primary/repair.c", "read_again_if_page_is_back(search);", "")),
     ("R13: a page is given up while its holder restarts", "test_writes_beneath_a_damaged_leaf",
      ("src/primary/lenders.c", "worth_waiting ? -EAGAIN", "worth_waiting ? -ENOENT")),
     ("R13: a backup behind the log's tail vouches for an entry", SIMULATOR,

@@ -57,9 +57,7 @@ static enum lending take_blocks(void *context, const struct message *answer)
     return fresh ? LENDING_NEVER : LENDING_NOT_YET;
 }
 
-/* Fails if patience ran out while a backup that might have the blocks was away. A backup for which
- * flushes are waiting is no reason to give up: it may only be restarting. */
-static int fetch(struct search *search, struct patience *patience)
+static enum lending ask_for_blocks(struct search *search)
 {
     struct primary *primary = search->primary;
     struct message request = {
@@ -67,13 +65,41 @@ static int fetch(struct search *search, struct patience *patience)
         .get = {.with_zero_run = search->wants_zero_run, .count = search->chunk->count}};
     for (uint32_t i = 0; i < request.get.count; i++)
         request.get.numbers[i] = search->chunk->first_block + i;
+    return search->chunk->damaged ? lenders_ask(primary, &request, take_blocks, search)
+                                  : LENDING_FOUND;
+}
+
+/* Call it after each read of the chunk. */
+static void note_log(struct search *search)
+{
+    struct primary *primary = search->primary;
     mutex_lock(&primary->replica.lock);
     search->passed_index = primary->replica.log.passed;
     search->head_index = primary->replica.log.head;
     flush_hurry(primary);
     mutex_unlock(&primary->replica.lock);
-    for (uint64_t pause_ms = 1;
-         lenders_ask(primary, &request, take_blocks, search) == LENDING_NOT_YET;) {
+}
+
+/* R13: a node that has come back may supply the page that the damaged entries were on. */
+static void read_again_if_page_is_back(struct search *search)
+{
+    struct chunk *chunk = search->chunk;
+    struct replica *replica = &search->primary->replica;
+    uint32_t i = (uint32_t)__builtin_ctzll(chunk->damaged);
+    if (!entry_is_lost(&chunk->entries[i]) ||
+        tree_run(replica->tree, chunk->first_block + i, 1).kind == RUN_LOST)
+        return;
+    chunk_read(chunk, replica, chunk->first_block, chunk->count, search->plain);
+    note_log(search);
+}
+
+/* Fails if patience ran out while a backup that might have the blocks was away. A backup for which
+ * flushes are waiting is no reason to give up: it may only be restarting. */
+static int fetch(struct search *search, struct patience *patience)
+{
+    struct primary *primary = search->primary;
+    note_log(search);
+    for (uint64_t pause_ms = 1; ask_for_blocks(search) == LENDING_NOT_YET;) {
         mutex_lock(&primary->replica.lock);
         if (!links_all_heard(primary) && !quorum_is_present(&primary->quorum, clock_ms()))
             patience_note_progress(patience);
@@ -82,6 +108,7 @@ static int fetch(struct search *search, struct patience *patience)
         if (rc < 0 || (rc = patience_sleep(patience, pause_ms)) < 0)
             return rc;
         pause_ms = min_u64(2 * pause_ms, RETRY_MAX_MS);
+        read_again_if_page_is_back(search);
     }
     return 0;
 }

@@ -3,10 +3,11 @@
 import hashlib
 import struct
 
+import nbd
 import pytest
 
 from disk_format import Disk
-from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, finish, noise, wait_until
+from harness import BLOCK, BUILD, KIB, MIB, copy_sparse, finish, noise, stays_pending, wait_until
 from machine import loop_device, matchmaker_away, start_behind_link
 from releases import release_or_skip
 
@@ -217,8 +218,12 @@ def test_a_disk_of_any_age_supplies_a_leaf_that_every_member_has_lost(volume):
     lose_a_leaf_everywhere_but_on_an_old_disk(volume, OURS)
     # Without the matchmaker it cannot join, and so cannot vouch for the entries as a member would.
     with matchmaker_away(volume):
+        client, last = volume.connect(), nbd.Buffer(BLOCK)
+        read = client.aio_pread(last, LAST_BLOCK * BLOCK)
+        assert stays_pending(client, read, 0.3)
         volume.start_backup(1)
-        assert volume.holds(OURS + DATA[BLOCK:])
+        finish(client, read)
+        assert last.to_bytearray() == DATA[-BLOCK:] and volume.holds(OURS + DATA[BLOCK:])
     volume.await_health()
 
 

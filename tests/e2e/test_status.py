@@ -126,7 +126,10 @@ def test_a_backup_whose_full_disk_stops_flushes_blocks_the_volume(volume):
 
 @pytest.mark.parametrize("state, words", [("paused", "does not answer"), ("stopping", "is stopping")])
 def test_a_primary_that_would_finish_no_flush_is_not_healthy(volume, state, words):
-    volume.init().start().connect()
+    client = volume.init().start().connect()
+    # nbdkit waits only for a client that it is already listening to.
+    for _ in range(32):
+        client.pread(1, 0)
     if state == "paused":
         volume.primary.pause()
     else:
