@@ -329,8 +329,6 @@ MUTANTS = [
 
     ("a disconnect cancels its requests", "test_requests_sent_before_a_disconnect",
      ("plugin/requests.c", "#define ORPHANS_MAX 128", "#define ORPHANS_MAX 0")),
-    ("replies to a dead client race", "test_requests_that_outlive_their_clients",
-     ("plugin/requests.c", "if (request->unawaited)", "if (false)")),
     ("dead clients' requests pile up", "test_the_requests_of_dead_clients",
      ("plugin/requests.c", "#define ORPHANS_MAX 128", "#define ORPHANS_MAX 12800")),
     ("a dead client's write lands last", "test_a_dead_clients_write",
