@@ -227,6 +227,28 @@ def test_a_disk_of_any_age_supplies_a_leaf_that_every_member_has_lost(volume):
     volume.await_health()
 
 
+def test_a_stale_disk_of_the_same_ballot_does_not_vouch_for_a_lost_entry(volume):
+    volume.init(backups=2).start("metadata-cache=128K", "log-size=64K", "scrub-rate=0").await_health()
+    volume.write(THEIRS)
+    volume.backups[1].stop()
+    volume.write(OURS)
+    # These push the first leaf out of the cache, and its last write out of the log.
+    client = volume.connect()
+    for leaf in range(1, 100):
+        client.pwrite(OURS, leaf * 128 * BLOCK)
+    volume.scrub(status=None)
+    volume.backups[0].stop()
+    damage_page(volume, volume.disk, 0)
+    with matchmaker_away(volume):
+        volume.start_backup(1)
+        first = nbd.Buffer(BLOCK)
+        read = client.aio_pread(first, 0)
+        assert stays_pending(client, read)
+    volume.start_backup(0)
+    finish(client, read)
+    assert first.to_bytearray() == OURS
+
+
 def test_a_catch_up_refuses_before_it_overwrites_anything(volume):
     lose_a_leaf_everywhere_but_on_an_old_disk(volume, noise(len(DATA), "later"))
     before = digests_apart_from_checkpoints(volume.backup_disks[1])

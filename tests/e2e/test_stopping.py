@@ -4,9 +4,10 @@ import signal
 
 import pytest
 
-from harness import MIB, SLOWABLE, finish, noise, slow_down, wait_until
+from harness import MIB, SLOWABLE, finish, noise, slow_down, stays_pending, wait_until
 from load import Load
 from machine import fill_up, matchmaker_away, start_behind_link, tmpfs
+from releases import release_or_skip
 
 DATA = noise(4 * MIB, "data")
 LATER = noise(MIB, "later")
@@ -272,3 +273,16 @@ def test_seal_releases_a_backup_that_has_no_way_to_the_matchmaker(volume, first)
         backup.signal(signal.SIGTERM)
     assert backup.wait() == 0
     assert volume.start().holds(DATA)
+
+
+def test_a_backup_that_has_ceased_acknowledges_no_flush(volume):
+    """An old primary does not know of departures, and so goes on sending."""
+    volume.init().start_backup(0, "--stop-wait", 1)
+    volume.start_primary(build=release_or_skip("3351919"))
+    volume.write(DATA)
+    client = volume.connect()
+    with matchmaker_away(volume):
+        volume.backups[0].signal(signal.SIGTERM)
+        volume.backups[0].await_line("waiting to stop")
+        client.pwrite(b"too late", 0)
+        assert stays_pending(client, client.aio_flush())
