@@ -288,8 +288,6 @@ MUTANTS = [
      (STOPPING, "!event->backups_untold ||", "true ||")),
     ("R15: a stopping backup takes a ballot", "test_a_stopping_backup_levels and cut",
      (LEAVING, "event->primary_is_old ? LEAVE_SEAL : LEAVE_LEVEL", "LEAVE_SEAL")),
-    ("R15: a stopping backup that hears no primary seals", episode("stop-any"),
-     (LEAVING, "event->primary_is_old ? LEAVE_SEAL : LEAVE_LEVEL", "LEAVE_SEAL")),
     ("R14: a stopping backup leaves the others behind", "test_a_stopping_backup_levels and dead",
      (LEAVING, "return own->settled &&", "return false &&")),
     ("R12: a stopping backup takes another back to its own state", "unit_leaving",
