@@ -44,13 +44,26 @@ static void restart(int machine)
     node_start(machine);
 }
 
+/* A rival that registered a ballot and then died leaves a primary that cannot take in a backup. It
+ * says so, and the operator gives it a planned restart. */
+static bool asks_for_a_restart(const struct report *report)
+{
+    for (uint32_t i = 0; cluster->ledger.rival_possible && i < report->link_count; i++)
+        if (strstr(report->links[i].problem, "until the primary is restarted"))
+            return true;
+    return false;
+}
+
 /* Keeps every backup and one primary running. */
 static void supervise(void)
 {
     struct report report;
     for (int machine = 0; machine < FIRST_BACKUP; machine++) {
-        if (!ask(machine, MESSAGE_QUERY, &report) || report.role != ROLE_REPLACED ||
-            node_is_stopping(machine))
+        if (!ask(machine, MESSAGE_QUERY, &report) || node_is_stopping(machine))
+            continue;
+        if (asks_for_a_restart(&report))
+            node_ask_to_stop(machine);
+        if (report.role != ROLE_REPLACED)
             continue;
         judge_replacement(machine);
         node_kill(machine, false);
