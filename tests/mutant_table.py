@@ -366,4 +366,10 @@ MUTANTS = [
     ("a spoilt ring is not replaced", "unit_io", ("src/io/ring.c", "pool->spare++;", ";")),
     ("one failure ends the making of rings", "unit_io",
      ("src/io/ring.c", "pool->retry_ms = clock_ms() + RETRY_MS;", "pool->spare = 0;")),
+    ("an enlarged disk is called damaged", "test_a_grown_disk",
+     (STORE, "mended > (enlarged ? 1 : 0)", "mended > 0")),
+    ("a backup beyond 2f does not stand by", "unit_joining",
+     ("src/protocol/joining.c", "report->stopping || event->surplus", "report->stopping")),
+    ("binding only loopback gets no warning", "test_a_backup_binds_every_address",
+     ("src/net/listener.c", "bool only_loopback = true;", "bool only_loopback = false;")),
 ]
